@@ -1,0 +1,1 @@
+"""Whole-brain MRI segmentation in seconds."""

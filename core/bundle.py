@@ -1,0 +1,107 @@
+"""A bundle on disk: a manifest and the files that it lists."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+
+from slantrt.core.errors import InputError
+from slantrt.core.files import sha256, write_files
+from slantrt.core.manifest import FORMAT, Graphs, Manifest
+from slantrt.core.typed_json import parse
+from slantrt.core.volume import Array
+
+MANIFEST = "manifest.json"
+TEMPLATE = "template.nii.gz"
+MASK = "mask.nii.gz"
+PROBES = "probes.npz"
+HARMONISATION = "harmonisation.npz"
+ATLASES = "atlases.npz"
+_PLAIN_NAME = re.compile(r"\w[\w.-]*", re.ASCII)
+
+
+class Bundle:
+    """Each file is checked against its checksum when it is first used."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._verified: set[str] = set()
+        try:
+            text = (folder / MANIFEST).read_bytes()
+            stored = json.loads(text)
+        except OSError as error:
+            raise InputError(f"{folder}: not a bundle ({MANIFEST}: {error.strerror})") from error
+        except (ValueError, RecursionError) as error:
+            raise self._damaged(f"{MANIFEST} is not valid JSON") from error
+        version = stored.pop("format", None) if isinstance(stored, dict) else None
+        if type(version) is not int or version < 1:
+            raise self._damaged(f"{MANIFEST} has no format version")
+        if version > FORMAT:
+            raise InputError(
+                f"{folder}: bundle format {version} is newer than {FORMAT}; upgrade slantrt"
+            )
+        stated = stored.pop("checksum", None)
+        try:
+            self.manifest: Manifest = parse(Manifest, stored, "manifest")
+        except InputError as error:
+            raise self._damaged(str(error)) from error
+        for name in self.manifest.files:
+            self._locate(name)
+        self.hash = _checksum(stored)
+        if stated != self.hash:
+            raise self._damaged(f"{MANIFEST} does not match its checksum")
+
+    def file(self, name: str) -> Path:
+        if name not in self.manifest.files:
+            raise self._damaged(f"the manifest does not list {name}")
+        path = self._locate(name)
+        if name not in self._verified:
+            if sha256(path) != self.manifest.files[name]:
+                raise self._damaged(f"{name} does not match its checksum")
+            self._verified.add(name)
+        return path
+
+    def model(self, graphs: Graphs, name: str) -> Path:
+        """The path of one of a network's ONNX files, once it and its weights are verified."""
+        for weights in graphs.weights:
+            self.file(weights)
+        return self.file(name)
+
+    def arrays(self, name: str) -> dict[str, Array]:
+        with np.load(self.file(name), allow_pickle=False) as saved:
+            return dict(saved)
+
+    def _locate(self, name: str) -> Path:
+        path = self.folder / name
+        if not _PLAIN_NAME.fullmatch(name):
+            raise self._damaged(f"the path {name!r} leads outside the bundle")
+        if not path.is_file():
+            raise self._damaged(f"{name} is missing")
+        return path
+
+    def _damaged(self, cause: str) -> InputError:
+        return InputError(f"{self.folder}: corrupt bundle: {cause}; copy or build it again")
+
+
+def write_manifest(folder: Path, manifest: Manifest) -> Bundle:
+    """Seal a folder: list every file that the manifest's networks and recipe use."""
+    names = {name for name in manifest.files if not name.endswith((".onnx", ".bin"))}
+    names |= {n for n in (TEMPLATE, MASK, PROBES, HARMONISATION, ATLASES) if (folder / n).exists()}
+    for network in manifest.networks.values():
+        for graphs in filter(None, (network.graphs, network.int8)):
+            names |= {*graphs.models, *graphs.weights}
+    files = {name: manifest.files.get(name) or sha256(folder / name) for name in sorted(names)}
+    stored = dataclasses.asdict(dataclasses.replace(manifest, files=files))
+    fields = {"format": FORMAT, "checksum": _checksum(stored), **stored}
+    lines = ",\n".join(f" {json.dumps(key)}: {json.dumps(value)}" for key, value in fields.items())
+    write_files({folder / MANIFEST: f"{{\n{lines}\n}}\n".encode()})
+    return Bundle(folder)
+
+
+def _checksum(stored: dict) -> str:
+    return hashlib.sha256(json.dumps(stored, sort_keys=True).encode()).hexdigest()

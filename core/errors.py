@@ -1,0 +1,36 @@
+"""Expected failures. Each message names the file, the cause and the remedy."""
+
+from __future__ import annotations
+
+import importlib
+from types import ModuleType
+
+
+class SlantError(Exception):
+    """Base of every error that slantrt raises on purpose."""
+
+
+class InputError(SlantError):
+    """A scan, checkpoint, bundle, option or output folder cannot be used."""
+
+
+class DeviceError(SlantError):
+    """The device or back end is missing, or it failed."""
+
+
+class Cancelled(SlantError):
+    """The caller cancelled the work."""
+
+
+class MissingExtra(InputError):
+    """An optional dependency is not installed."""
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say in one line how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise MissingExtra(
+            f"{purpose} needs {error.name}: in the slantrt checkout, run pip install '.[{extra}]'"
+        ) from error

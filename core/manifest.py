@@ -1,0 +1,138 @@
+"""What a bundle's manifest.json holds. docs/architecture.md describes the format."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from slantrt.core.errors import InputError
+from slantrt.core.labels import LabelTable
+from slantrt.core.plan import Plan, Windows
+from slantrt.core.volume import Triple
+
+FORMAT = 1
+PRECISIONS = ("fp32", "fp16", "bf16", "int8")
+
+Space = Literal["template", "native"]
+Intensity = Literal[
+    "none", "minmax", "zscore", "zscore-mask", "white", "huber", "landmarks", "match"
+]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a scan becomes the networks' input."""
+
+    space: Space
+    intensity: Intensity
+    bias_correction: bool = True
+    grid: Triple | None = None  # template space: its field of view is resampled to this shape
+    spacing: float = 1.0  # native space: voxel size in mm
+    landmarks: tuple[float, ...] = ()
+    atlas_patches: int = 0  # M-FCN: how many atlas patches accompany each patch of the scan
+
+
+@dataclass(frozen=True)
+class Window:
+    """A tensor of which a step reads the neighbourhood of each 2x2x2 cell."""
+
+    tensor: str
+    stride: int  # 1: a window of 4x4x4 voxels. 2: one of 3x3x3 cells
+    edge: bool = False  # beyond the tile, repeat the edge instead of reading zeros
+
+
+@dataclass(frozen=True)
+class Step:
+    """A graph from windows (voxels, cells, channels) to a tensor (8, cells, channels)."""
+
+    graph: str
+    windows: tuple[Window, ...]
+    tensor: str
+
+
+@dataclass(frozen=True)
+class Split:
+    """The same network as a body and a tail, so that a CPU never holds all class scores.
+
+    ``cells``: the steps run only on cells whose vote matters. ``lattice``: the one step runs on
+    each of the eight interleaved half-resolution lattices. ``resize``: the body's scores are
+    upsampled a plane at a time.
+    """
+
+    kind: Literal["cells", "lattice", "resize"]
+    body: str
+    steps: tuple[Step, ...] = ()
+
+
+@dataclass(frozen=True)
+class Graphs:
+    """ONNX files. ``whole`` maps ``image`` (1, C, x, y, z) to ``scores`` (1, K, x, y, z)."""
+
+    whole: str
+    weights: tuple[str, ...]
+    split: Split | None = None
+
+    @property
+    def models(self) -> tuple[str, ...]:
+        parts = (self.split.body, *(s.graph for s in self.split.steps)) if self.split else ()
+        return self.whole, *parts
+
+
+@dataclass(frozen=True)
+class Network:
+    graphs: Graphs
+    classes: tuple[int, ...]  # the class of each output channel
+    probe_shape: Triple
+    channels: int = 1
+    int8: Graphs | None = None
+    keep_fp32: tuple[str, ...] = ()  # tensors whose range FP16 cannot hold
+
+    def variant(self, precision: str) -> Graphs:
+        if precision != "int8":
+            return self.graphs
+        if self.int8 is None:
+            raise InputError(
+                "this model has no INT8 graphs: run slantrt calibrate BUNDLE SCAN... "
+                "--precision int8"
+            )
+        return self.int8
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """How a precision's labels compared with FP32's."""
+
+    accepted: bool
+    mean_dice: float
+    worst_region: str
+    worst_dice: float
+    checked_on: str
+
+
+@dataclass(frozen=True)
+class Manifest:
+    architecture: str
+    recipe: Recipe
+    plan: Plan
+    labels: LabelTable
+    networks: dict[str, Network]
+    windows: Windows | None = None
+    verdicts: dict[str, Verdict] = field(default_factory=dict)
+    notice: str = ""
+    files: dict[str, str] = field(default_factory=dict)  # name to SHA-256
+
+    def __post_init__(self) -> None:
+        for tile in self.plan.tiles:
+            if tile.network not in self.networks:
+                raise InputError(f"the plan names a network {tile.network!r} that is not there")
+        for name, network in self.networks.items():
+            classes = network.classes
+            if not classes or not 0 <= min(classes) <= max(classes) < min(len(self.labels), 65535):
+                raise InputError(f"network {name} has classes that the label table lacks")
+
+    def accepts(self, precision: str) -> bool:
+        verdict = self.verdicts.get(precision)
+        return precision == "fp32" or (verdict is not None and verdict.accepted)
+
+    def plan_for(self, shape: Triple) -> Plan:
+        return self.windows.plan(self.plan, shape) if self.windows else self.plan

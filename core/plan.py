@@ -1,0 +1,171 @@
+"""Which crops a bundle's networks see, and how their answers are fused."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from slantrt.core.errors import InputError
+from slantrt.core.volume import Triple, triple
+
+MNI_SHAPE = (172, 220, 156)
+SLANT_TILE = (96, 128, 88)
+XYZ = (0, 1, 2)
+
+Fusion = Literal["vote", "mean", "strongest"]
+
+
+@dataclass(frozen=True)
+class Box:
+    start: Triple
+    size: Triple
+
+    @property
+    def stop(self) -> Triple:
+        return triple(a + n for a, n in zip(self.start, self.size, strict=True))
+
+    @property
+    def voxels(self) -> int:
+        return math.prod(self.size)
+
+    @property
+    def slices(self) -> tuple[slice, ...]:
+        return tuple(map(slice, self.start, self.stop))
+
+    def within(self, outer: Box) -> Box:
+        """This box, counted from the corner of ``outer``."""
+        return Box(triple(a - b for a, b in zip(self.start, outer.start, strict=True)), self.size)
+
+    def contains(self, inner: Box) -> bool:
+        edges = zip(self.start, inner.start, inner.stop, self.stop, strict=True)
+        return all(a <= b < c <= d for a, b, c, d in edges)
+
+
+@dataclass(frozen=True)
+class Tile:
+    """One pass of one network."""
+
+    network: str
+    box: Box  # where its answer lies in the volume
+    keep: Box  # the part of that box which counts
+    axes: Triple = XYZ  # the network's axis i is the volume's axis axes[i]
+    source: Triple | None = None  # where its input starts, if not at box.start
+
+    @property
+    def crop(self) -> Box:
+        return Box(self.source or self.box.start, self.box.size)
+
+    @property
+    def network_shape(self) -> Triple:
+        return triple(self.box.size[axis] for axis in self.axes)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Tiles run in this order. A full-volume network is a plan with one tile.
+
+    ``vote`` takes the majority, and a tie goes to the smaller class. ``mean`` averages
+    probabilities. ``strongest`` takes the most probable answer above one half.
+    """
+
+    shape: Triple
+    tiles: tuple[Tile, ...]
+    fusion: Fusion = "vote"
+    rescale_tiles: bool = False  # stretch each crop to 0..255 by its own extremes
+
+    def __post_init__(self) -> None:
+        if not 0 < len(self.tiles) < 256:
+            raise InputError(f"a plan needs 1 to 255 tiles, not {len(self.tiles)}")
+        for tile in self.tiles:
+            inside = Box((0, 0, 0), self.shape).contains(tile.box) and tile.box.contains(tile.keep)
+            if not inside or sorted(tile.axes) != [0, 1, 2] or min(tile.crop.start) < 0:
+                raise InputError(f"tile {tile.network} does not fit a volume of {self.shape}")
+
+    @property
+    def input_shape(self) -> Triple:
+        if all(tile.source is None for tile in self.tiles):
+            return self.shape
+        return triple(max(tile.crop.stop[axis] for tile in self.tiles) for axis in XYZ)
+
+    def cells(self) -> list[tuple[Box, list[int]]]:
+        """The volume cut into boxes, each with the tiles that vote on the whole of it."""
+        keeps = [tile.keep for tile in self.tiles]
+        cuts = [sorted({e[axis] for k in keeps for e in (k.start, k.stop)}) for axis in XYZ]
+        cells = []
+        for spans in itertools.product(*map(itertools.pairwise, cuts)):
+            box = Box(triple(a for a, _ in spans), triple(b - a for a, b in spans))
+            if voters := [i for i, keep in enumerate(keeps) if keep.contains(box)]:
+                cells.append((box, voters))
+        return cells
+
+
+@dataclass(frozen=True)
+class Windows:
+    """How to cover a volume whose shape is known only when the scan arrives."""
+
+    size: Triple | None = None  # a fixed window, slid with overlap; None takes the whole volume
+    multiple: int = 1  # the volume is padded to a multiple of this
+    halo: int | None = None  # the network's reach, if a large volume may be cut into slabs
+    max_voxels: int = 11_500_000  # of one such slab
+
+    def plan(self, like: Plan, shape: Triple) -> Plan:
+        """The networks and views of ``like``, laid over ``shape``."""
+        padded = triple(-(-side // self.multiple) * self.multiple for side in shape)
+        if self.size:
+            padded = triple(map(max, shape, self.size))
+            counts = [math.ceil((n - w) / (0.75 * w)) + 1 for n, w in zip(padded, self.size, strict=True)]
+            boxes = list(spread(padded, self.size, triple(counts), overlap=like.fusion == "mean").values())
+        else:
+            boxes = self._slabs(padded)
+        views = dict.fromkeys((tile.network, tile.axes) for tile in like.tiles)
+        tiles = tuple(Tile(name, *box, axes) for name, axes in views for box in boxes)
+        return replace(like, shape=padded, tiles=tiles)
+
+    def _slabs(self, shape: Triple) -> list[tuple[Box, Box]]:
+        size, counts = list(shape), [1, 1, 1]
+        while self.halo is not None and math.prod(size) > self.max_voxels:
+            axis = size.index(max(size))
+            counts[axis] += 1
+            size[axis] = math.ceil((shape[axis] - 2 * self.halo) / counts[axis]) + 2 * self.halo
+            size[axis] += -size[axis] % self.multiple
+        return list(spread(shape, triple(size), triple(counts), overlap=False).values())
+
+
+def spread(shape: Triple, size: Triple, counts: Triple, overlap: bool) -> dict[str, tuple[Box, Box]]:
+    """Evenly spaced boxes and the parts to keep, by SLANT's names (``1_1_1``...), corners first.
+
+    Without ``overlap``, neighbours split what they share. Corners go first because early votes
+    then decide the most voxels.
+    """
+    spans = []
+    for side, width, count in zip(shape, size, counts, strict=True):
+        if width > side or width * count < side:
+            raise InputError(f"{counts} tiles of {size} cannot cover a volume of {shape}")
+        starts = [(side - width) * i // max(1, count - 1) for i in range(count)]
+        cuts = [0, *((a + width + b) // 2 for a, b in itertools.pairwise(starts)), side]
+        kept = [(a, a + width) for a in starts] if overlap else list(itertools.pairwise(cuts))
+        spans.append(list(zip(starts, kept, strict=True)))
+
+    def depth(index: tuple[int, ...]) -> int:
+        return sum(0 < i < count - 1 for i, count in zip(index, counts, strict=True))
+
+    boxes = {}
+    for index in sorted(itertools.product(*map(range, counts)), key=depth):
+        corner, keep = zip(*(spans[axis][i] for axis, i in enumerate(index)), strict=True)
+        boxes["_".join(str(i + 1) for i in index)] = (
+            Box(triple(corner), size),
+            Box(triple(a for a, _ in keep), triple(b - a for a, b in keep)),
+        )
+    return boxes
+
+
+def slant_boxes(
+    tiles: int, shape: Triple = MNI_SHAPE, size: Triple = SLANT_TILE
+) -> dict[str, tuple[Box, Box]]:
+    """SLANT's 27 overlapping tiles, or its 8 corner tiles, which each keep one octant."""
+    if tiles == 27:
+        return spread(shape, size, (3, 3, 3), overlap=True)
+    corners = spread(shape, size, (2, 2, 2), overlap=False)
+    return {name.replace("2", "3"): boxes for name, boxes in corners.items()}

@@ -1,0 +1,52 @@
+"""A 3D array that knows where it lies."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Triple = tuple[int, int, int]
+
+
+def triple(values: Any) -> Triple:
+    x, y, z = (int(value) for value in values)
+    return x, y, z
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """``data[i, j, k]`` lies at ``affine @ (i, j, k, 1)``, in RAS millimetres."""
+
+    data: Array
+    affine: Array
+
+    @property
+    def shape(self) -> Triple:
+        return triple(self.data.shape)
+
+    @property
+    def spacing(self) -> Array:
+        return np.asarray(np.linalg.norm(self.affine[:3, :3], axis=0))
+
+    @property
+    def voxel_volume(self) -> float:
+        return float(abs(np.linalg.det(self.affine[:3, :3])))
+
+    def with_data(self, data: Array) -> Volume:
+        return Volume(data, self.affine)
+
+
+def apply_affine(affine: Array, points: Array) -> Array:
+    """Map points of shape (..., 3)."""
+    return np.asarray(points @ affine[:3, :3].T + affine[:3, 3])
+
+
+def grid_affine(spacing: Any, origin: Any) -> Array:
+    """The affine of an axis-aligned grid."""
+    affine = np.diag([*np.broadcast_to(spacing, 3), 1.0])
+    affine[:3, 3] = origin
+    return affine

@@ -1,0 +1,1 @@
+"""Running a bundle's networks on a CPU or a GPU, and fusing their answers."""

@@ -1,0 +1,1 @@
+"""From checkpoints to ONNX graphs. The only installed code that imports torch."""

@@ -1,0 +1,1 @@
+"""Reading, writing, aligning and normalising scans."""

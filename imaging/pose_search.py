@@ -1,0 +1,69 @@
+"""Finding roughly where a brain lies, by trying every shift at each of a grid of rotations."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from slantrt.core.volume import Array, Volume, apply_affine, grid_affine, triple
+
+# A typical adult brain is this much smaller, along each axis, than an MNI template.
+TYPICAL_SCALE = 0.9
+_PITCHES = (-50, -25, 0, 25, 50)
+_ROLLS_AND_YAWS = (-32, 0, 32)
+
+
+def rotation(degrees: Array | tuple[float, float, float]) -> Array:
+    """The 3x3 matrix that turns about x, then y, then z."""
+    matrix = np.eye(3)
+    for axis, angle in enumerate(np.radians(degrees)):
+        turn = np.eye(3)
+        a, b = (axis + 1) % 3, (axis + 2) % 3
+        turn[a, a] = turn[b, b] = np.cos(angle)
+        turn[b, a], turn[a, b] = np.sin(angle), -np.sin(angle)
+        matrix = turn @ matrix
+    return matrix
+
+
+def search_poses(scan: Volume, points: Array, values: Array, count: int) -> list[Array]:
+    """Return the ``count`` best maps from template to scan coordinates, best first.
+
+    ``scan`` is on a coarse isotropic RAS grid; the template is ``values`` at ``points``. The
+    correlation at every shift comes from three FFT products.
+    """
+    spacing = float(scan.spacing[0])
+    centre = points.mean(axis=0)
+    radius = np.linalg.norm(points - centre, axis=1).max() * TYPICAL_SCALE
+    shape = triple(-(-(np.array(scan.shape) + radius / spacing) // 8) * 8)
+    axes = (0, 1, 2)
+    spectrum = np.fft.rfftn(scan.data, shape, axes)
+    squares = np.fft.rfftn(scan.data**2, shape, axes)
+    centred = (values - values.mean()) / values.std()
+    inside = tuple(slice(size) for size in scan.shape)
+    least_variance = 1e-3 * float(scan.data.max()) ** 2
+
+    found = []
+    for angles in itertools.product(_PITCHES, _ROLLS_AND_YAWS, _ROLLS_AND_YAWS):
+        linear = rotation(angles) * TYPICAL_SCALE
+        offsets = np.rint((centre - points) @ linear.T / spacing).astype(np.intp)
+        cells = np.ravel_multi_index(tuple(offsets.T), shape, mode="wrap")
+        support, pattern = (
+            np.fft.rfftn(
+                (np.bincount(cells, weights, np.prod(shape)) / len(points))
+                .astype(np.float32)
+                .reshape(shape)
+            )
+            for weights in (None, centred)
+        )
+        mean, mean_square, covariance = (
+            np.fft.irfftn(product, shape, axes)[inside]
+            for product in (spectrum * support, squares * support, spectrum * pattern)
+        )
+        score = covariance / np.sqrt(np.maximum(mean_square - mean**2, 0) + least_variance)
+        best = np.array(np.unravel_index(score.argmax(), score.shape))
+        pose = grid_affine(1, apply_affine(scan.affine, best) - linear @ centre)
+        pose[:3, :3] = linear
+        found.append((float(score.max()), pose))
+    found.sort(key=lambda entry: -entry[0])
+    return [pose for _, pose in found[:count]]

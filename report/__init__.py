@@ -1,0 +1,1 @@
+"""Volumes, quality checks, metrics and the files that present them."""

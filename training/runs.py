@@ -1,0 +1,27 @@
+"""What every training command needs: a device, mixed precision and safe checkpoints."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import torch
+
+
+def pick_device() -> torch.device:
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+def autocast(device: torch.device) -> torch.autocast:
+    """BF16 where the hardware has it; emulated, it would be slower than FP32."""
+    if device.type == "cuda":
+        native = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:
+        native = torch.cpu._is_avx512_bf16_supported()
+    return torch.autocast(device.type, torch.bfloat16, enabled=native)
+
+
+def save(state: dict, path: Path) -> None:
+    """Replace a checkpoint in one step, so that a kill cannot leave half of one."""
+    partial = path.with_suffix(".partial")
+    torch.save(state, partial)
+    partial.replace(path)

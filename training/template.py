@@ -1,0 +1,44 @@
+"""The template and brain mask: a mirrored average of the training scans."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from scipy import ndimage
+
+from slantrt.core.volume import Array, Volume, grid_affine
+from slantrt.imaging.resample import resample, to_ras
+
+SHAPE = (172, 220, 156)
+# Centred on the midline, so that reversing the first axis mirrors the head.
+AFFINE = grid_affine(1.0, (-85.5, -126.0, -68.0))
+
+
+def load(path: Path) -> Volume:
+    image = nib.load(path)
+    return to_ras(Volume(image.get_fdata(dtype=np.float32).squeeze(), image.affine))
+
+
+def brain_distance(tissue: Volume, closing_mm: float = 5) -> Array:
+    """Millimetres outside (+) or inside (-) the brain's envelope, with the sulci closed."""
+    inside = np.pad(tissue.data > 0, 8)
+    near = ndimage.distance_transform_edt(~inside, tissue.spacing) <= closing_mm
+    near = ndimage.binary_fill_holes(near)
+    distance = ndimage.distance_transform_edt(~near, tissue.spacing)
+    distance -= ndimage.distance_transform_edt(near, tissue.spacing)
+    distance += np.where(near, closing_mm, closing_mm - tissue.spacing.mean())
+    return np.asarray(ndimage.gaussian_filter(distance, 0.6)[8:-8, 8:-8, 8:-8], np.float32)
+
+
+def aligned(volume: Volume, to_scan: Array) -> Array:
+    return resample(volume, SHAPE, to_scan @ AFFINE).data
+
+
+def average(images: list[Array], brains: list[Array]) -> tuple[Volume, Volume]:
+    """Average white-matter-scaled images and their brain masks, both on the template grid."""
+    image, brain = (sum(s.astype(np.float32) for s in stack) / len(stack) for stack in (images, brains))
+    template = np.rint(np.clip((image + image[::-1]) / 2, 0, 2) * 64).astype(np.uint8)
+    mask = ndimage.binary_fill_holes((brain + brain[::-1]) / 2 > 0.35).astype(np.uint8)
+    return Volume(template, AFFINE), Volume(mask, AFFINE)
