@@ -26,6 +26,10 @@ class MissingExtra(InputError):
     """An optional dependency is not installed."""
 
 
+class UnsupportedGraph(InputError):
+    """A network that TensorRT cannot build."""
+
+
 def require(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say in one line how to install it."""
     try:

@@ -1,0 +1,57 @@
+"""Files that can be made again: TensorRT plans, compiled kernels, marks of a passed self-test.
+
+A file is NAME.KEY.DIGEST.SUFFIX. KEY covers all that it was made from, so a stale file is never
+found, and DIGEST covers its bytes, so a damaged one is never returned. Processes may share a
+folder, because each file appears whole.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from slantrt.core.errors import SlantError
+from slantrt.core.files import write_files
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class Entry:
+    name: str
+    made_from: tuple[object, ...]
+    suffix: str
+
+    @property
+    def stem(self) -> str:
+        return f"{self.name}.{_digest(repr(self.made_from).encode())}"
+
+    def _candidates(self, folder: Path) -> list[Path]:
+        return sorted(folder.glob(f"{self.stem}.*.{self.suffix}"))
+
+    def read(self, folders: Sequence[Path]) -> tuple[Path, bytes] | None:
+        for folder in folders:
+            for path in self._candidates(folder):
+                with contextlib.suppress(OSError):
+                    content = path.read_bytes()
+                    if path.name.split(".")[-2] == _digest(content):
+                        return path, content
+        return None
+
+    def write(self, folder: Path, content: bytes) -> Path:
+        path = folder / f"{self.stem}.{_digest(content)}.{self.suffix}"
+        earlier = set(self._candidates(folder)) - {path}
+        write_files({path: content})
+        for other in earlier:
+            other.unlink(missing_ok=True)
+        return path
+
+    def offer(self, folder: Path, content: bytes) -> None:
+        """Write if possible. A cache that cannot be written only costs time."""
+        with contextlib.suppress(SlantError, OSError):
+            self.write(folder, content)

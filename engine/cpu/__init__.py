@@ -1,0 +1,1 @@
+"""Tiles on the host, through OpenVINO or ONNX Runtime."""

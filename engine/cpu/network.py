@@ -1,0 +1,223 @@
+"""One network on the host, evaluated piece by piece as its `Split` describes."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from slantrt.core.manifest import Graphs, Split, Step
+from slantrt.core.volume import Array, Triple, triple
+from slantrt.engine.cpu import cells
+from slantrt.engine.cpu.backends import Backend, Model, Session, Shapes
+from slantrt.engine.fusion import Voxels
+
+Emit = Callable[[Voxels, Array], None]
+Item = TypeVar("Item")
+_CHUNK = 4096  # voxels whose scores fit a core's cache
+_BATCH_VALUES = 1 << 20  # window values in a batch of cells
+
+
+def share_out(items: Iterable[Item], workers: list[Callable[[Item], None]]) -> None:
+    """Let each worker, in a thread of its own, take items until none is left or one fails."""
+    source, lock, stop = iter(items), threading.Lock(), threading.Event()
+
+    def drain(worker: Callable[[Item], None]) -> None:
+        try:
+            while not stop.is_set():
+                with lock:
+                    item = next(source, None)
+                if item is None:
+                    return
+                worker(item)
+        except BaseException:
+            stop.set()
+            raise
+
+    with ThreadPoolExecutor(max(1, len(workers) - 1)) as pool:
+        others = [pool.submit(drain, worker) for worker in workers[1:]]
+        drain(workers[0])
+        for other in others:
+            other.result()
+
+
+class HostNetwork:
+    """A whole graph. Its subclasses are the ways of splitting one."""
+
+    def __init__(
+        self, backend: Backend, path: Callable[[str], Path], shape: tuple[int, ...], threads: int
+    ) -> None:
+        self._backend, self._path, self._threads = backend, path, threads
+        self._shape, self._input = triple(shape[2:]), {"image": shape}
+        self._models: dict[str, Model] = {}
+
+    def evaluate(self, image: Array, needed: Array, emit: Emit) -> None:
+        """Give ``emit`` the scores of at least the ``needed`` voxels, each voxel at most once."""
+        raise NotImplementedError
+
+    def rest(self) -> None:
+        for model in self._models.values():
+            model.rest()
+
+    def _load(self, name: str, shapes: Shapes, features: Iterable[str] = (), workers: int = 1) -> Model:
+        if name not in self._models:
+            self._models[name] = self._backend.load(self._path(name), shapes, set(features), workers)
+        return self._models[name]
+
+    @staticmethod
+    def _run(session: Session, name: str, value: Array) -> dict[str, Array]:
+        session.inputs[name][...] = value
+        return session.run()
+
+    def _emit_all(self, scores: Array, emit: Emit, voxels: Array | None = None) -> None:
+        def one(start: int) -> None:
+            part = slice(start, start + _CHUNK)
+            emit(part if voxels is None else voxels[part], np.ascontiguousarray(scores[part]))
+
+        share_out(range(0, len(scores), _CHUNK), [one] * self._threads)
+
+
+class Whole(HostNetwork):
+    def load(self, graph: str) -> Whole:
+        self._model = self._load(graph, self._input)
+        return self
+
+    def evaluate(self, image: Array, needed: Array, emit: Emit) -> None:
+        session = self._model.session()
+        scores = self._run(session, "image", image)["scores"][0]
+        self._emit_all(scores.reshape(len(scores), -1).T, emit)
+
+
+class SplitNetwork(HostNetwork):
+    def load(self, split: Split) -> SplitNetwork:
+        self._steps = split.steps
+        self._features = {window.tensor for step in split.steps for window in step.windows}
+        self._body = self._load(split.body, self._input, self._features)
+        return self
+
+
+class Cells(SplitNetwork):
+    def evaluate(self, image: Array, needed: Array, emit: Emit) -> None:
+        wanted = []
+        for _ in self._steps:
+            wanted.append(cells.cells_of(needed))
+            needed = cells.with_neighbours(needed) if len(wanted) < len(self._steps) else needed
+        body = self._body.session()
+        tensors = {name: value[0] for name, value in self._run(body, "image", image).items()}
+        self._body.rest()
+        for step in self._steps[:-1]:
+            tensors[step.tensor] = self._features_of(step, tensors, wanted.pop())
+        self._step(self._steps[-1], tensors, wanted.pop(), emit)
+
+    def _features_of(self, step: Step, tensors: dict[str, Array], wanted: Array) -> Array:
+        made: list[Array] = []
+        lock = threading.Lock()
+
+        def keep(voxels: Voxels, values: Array) -> None:
+            with lock:
+                if not made:
+                    made.append(np.zeros((math.prod(self._shape), values.shape[1]), values.dtype))
+            made[0][voxels] = values
+
+        self._step(step, tensors, wanted, keep)
+        return made[0].reshape(*self._shape, -1)
+
+    def _step(self, step: Step, tensors: dict[str, Array], wanted: Array, emit: Emit) -> None:
+        sizes = {w.tensor: (cells.window_size(w), tensors[w.tensor].shape[3]) for w in step.windows}
+        batch = max(16, _BATCH_VALUES // sum(map(math.prod, sizes.values())) // 16 * 16)
+        shapes: Shapes = {name: (size, batch, width) for name, (size, width) in sizes.items()}
+        model = self._load(step.graph, shapes, self._features, self._threads)
+        gatherers = {w.tensor: cells.gatherer(w, tensors[w.tensor]) for w in step.windows}
+        corners = cells.corner_offsets(self._shape)[:, None]
+
+        def worker(session: Session) -> Callable[[Array], None]:
+            def run(chosen: Array) -> None:
+                count = chosen.shape[1]
+                full = chosen if count == batch else np.pad(chosen, ((0, 0), (0, batch - count)))
+                for name, gather in gatherers.items():
+                    gather(full, session.inputs[name])
+                values = session.run()[step.tensor][:, :count]
+                voxels = np.ravel_multi_index(tuple(chosen * 2), self._shape) + corners
+                emit(voxels.ravel(), values.reshape(8 * count, -1))
+
+            return run
+
+        workers = [worker(model.session()) for _ in range(self._threads)]
+        share_out(cells.batches(wanted, batch), workers)
+
+
+class Lattices(SplitNetwork):
+    """A convolution dilated by two never mixes even and odd voxels, so this needs no overlap."""
+
+    def evaluate(self, image: Array, needed: Array, emit: Emit) -> None:
+        (step,), (name,) = self._steps, self._features
+        body = self._body.session()
+        features = self._run(body, "image", image)[name]
+        self._body.rest()
+        voxels = np.arange(needed.size, dtype=np.int32).reshape(needed.shape)
+        lattices = [tuple(slice(a, None, 2) for a in at) for at in itertools.product((0, 1), repeat=3)]
+        lattices.sort(key=lambda lattice: voxels[lattice].shape)
+        for shape, alike in itertools.groupby(lattices, lambda lattice: voxels[lattice].shape):
+            shapes: Shapes = {name: (1, *shape, features.shape[4])}
+            tail = self._backend.load(self._path(step.graph), shapes, {name}, 1).session()
+            for lattice in alike:
+                if needed[lattice].any():
+                    scores = self._run(tail, name, features[(slice(None), *lattice)])[step.tensor]
+                    self._emit_all(scores.reshape(-1, scores.shape[4]), emit, voxels[lattice].ravel())
+            tail = scores = None  # type: ignore[assignment]
+
+
+class Resized(SplitNetwork):
+    """Trilinear upsampling of the body's scores, a few rows at a time."""
+
+    def evaluate(self, image: Array, needed: Array, emit: Emit) -> None:
+        body = self._body.session()
+        coarse = self._run(body, "image", image)["scores"][0]
+        x, y, z = map(_interpolation, coarse.shape[:3], self._shape)
+        rows = max(1, _CHUNK // self._shape[2])
+
+        def plane(at: int) -> None:
+            scores = _blend(coarse, 0, *(part[at : at + 1] for part in x))[0]
+            scores = _blend(scores, 1, *z)
+            for row in range(0, self._shape[1], rows):
+                strip = _blend(scores, 0, *(part[row : row + rows] for part in y))
+                first = (at * self._shape[1] + row) * self._shape[2]
+                strip = strip.reshape(-1, strip.shape[2])
+                emit(slice(first, first + len(strip)), strip)
+
+        share_out(np.flatnonzero(needed.any(axis=(1, 2))), [plane] * self._threads)
+
+
+def _interpolation(source: int, target: int) -> tuple[Array, Array, Array]:
+    at = np.clip((np.arange(target) + 0.5) * source / target - 0.5, 0, source - 1)
+    below = at.astype(np.intp)
+    return below, np.minimum(below + 1, source - 1), (at - below).astype(np.float32)
+
+
+def _blend(values: Array, axis: int, below: Array, above: Array, weight: Array) -> Array:
+    low, result = values.take(below, axis), values.take(above, axis)
+    result -= low
+    result *= weight.reshape([-1] + [1] * (values.ndim - axis - 1))
+    result += low
+    return result
+
+
+def load_network(
+    backend: Backend,
+    graphs: Graphs,
+    path: Callable[[str], Path],
+    channels: int,
+    shape: Triple,
+    threads: int,
+) -> HostNetwork:
+    setting = backend, path, (1, channels, *shape), threads
+    if graphs.split is None:
+        return Whole(*setting).load(graphs.whole)
+    kind = {"cells": Cells, "lattice": Lattices, "resize": Resized}[graphs.split.kind]
+    return kind(*setting).load(graphs.split)

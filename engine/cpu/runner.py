@@ -1,0 +1,91 @@
+"""A plan's tiles, one after another, fused on the host."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from slantrt.core.bundle import Bundle
+from slantrt.core.plan import Plan, Tile
+from slantrt.core.progress import Monitor
+from slantrt.core.volume import Array, Triple
+from slantrt.engine.cpu.backends import Backend
+from slantrt.engine.cpu.network import HostNetwork, load_network
+from slantrt.engine.fusion import Fusion, Voxels, start_fusion
+from slantrt.engine.runner import Fused, Limits
+from slantrt.engine.tiles import cut_tile
+
+_DEFAULT_MEMORY = 2 << 30
+
+
+class HostRunner:
+    """Keeps networks loaded while their weights fit a quarter of the memory limit."""
+
+    device = "cpu"
+
+    def __init__(self, bundle: Bundle, backend: Backend, precision: str, limits: Limits) -> None:
+        self.backend, self.precision = backend.name, precision
+        self._bundle, self._backend, self._limits = bundle, backend, limits
+        self._loaded: dict[tuple[str, Triple], HostNetwork] = {}
+        self._resident: set[tuple[str, Triple]] = set()
+
+    def prepare(self, plan: Plan) -> None:
+        self._resident, room = set(), (self._limits.memory or _DEFAULT_MEMORY) // 4
+        for tile in plan.tiles:
+            if _key(tile) not in self._resident:
+                graphs = self._bundle.manifest.networks[tile.network].variant(self.precision)
+                room -= sum((self._bundle.folder / name).stat().st_size for name in graphs.weights)
+                if room < 0 and self._resident:
+                    break
+                self._resident.add(_key(tile))
+        self._loaded = {key: kept for key, kept in self._loaded.items() if key in self._resident}
+        for tile in plan.tiles:
+            if _key(tile) in self._resident:
+                self._network(tile)
+
+    def run(self, volume: Array, plan: Plan, monitor: Monitor, region: Array | None = None) -> Fused:
+        self.prepare(plan)
+        manifest = self._bundle.manifest
+        fusion = start_fusion(plan, len(manifest.labels))
+        for index, tile in enumerate(plan.tiles):
+            needed = fusion.begin(tile, manifest.networks[tile.network].classes)
+            if region is not None:
+                needed = needed & region[tile.box.slices].transpose(tile.axes)
+            if needed.any():
+                self._evaluate(tile, cut_tile(volume, tile, plan.rescale_tiles), needed, fusion, monitor)
+            fusion.end()
+            monitor.advance((index + 1) / len(plan.tiles))
+        return fusion.result()
+
+    def close(self) -> None:
+        self._loaded.clear()
+
+    def _evaluate(
+        self, tile: Tile, image: Array, needed: Array, fusion: Fusion, monitor: Monitor
+    ) -> None:
+        def emit(voxels: Voxels, scores: Array) -> None:
+            monitor.check()
+            fusion.put(voxels, scores)
+
+        network = self._network(tile)
+        try:
+            network.evaluate(image, needed, emit)
+        finally:
+            network.rest()
+
+    def _network(self, tile: Tile) -> HostNetwork:
+        network = self._loaded.get(_key(tile)) or self._load(tile)
+        if _key(tile) in self._resident:
+            self._loaded[_key(tile)] = network
+        return network
+
+    def _load(self, tile: Tile) -> HostNetwork:
+        network = self._bundle.manifest.networks[tile.network]
+        graphs = network.variant(self.precision)
+        path = partial(self._bundle.model, graphs)
+        return load_network(
+            self._backend, graphs, path, network.channels, tile.network_shape, self._limits.cores
+        )
+
+
+def _key(tile: Tile) -> tuple[str, Triple]:
+    return tile.network, tile.network_shape

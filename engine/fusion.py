@@ -1,0 +1,159 @@
+"""The three fusion rules on the host. gpu/kernels.cu has their twins.
+
+A network hands over its scores a few thousand voxels at a time, in its own axis order and from
+several threads, so no rule ever sees a whole tile of scores.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from slantrt.core.errors import DeviceError
+from slantrt.core.plan import Plan, Tile
+from slantrt.core.volume import Array
+from slantrt.engine.runner import Fused
+from slantrt.engine.vote import Ballot
+
+Voxels = Array | slice
+NOT_FINITE = (
+    "the network produced NaN or infinity, so no labels were made; "
+    "use --precision fp32, or run slantrt calibrate on the model"
+)
+
+
+def best_of(scores: Array) -> tuple[Array, Array]:
+    """Each row's first largest channel, and its score."""
+    channels = scores.argmax(axis=1)
+    top = scores[np.arange(len(scores)), channels]
+    if not np.isfinite(top).all():  # argmax prefers NaN, so one anywhere shows here
+        raise DeviceError(NOT_FINITE)
+    return channels, top
+
+
+def probability_scale(plan: Plan) -> int:
+    """The integer that stands for certainty, such that no voxel's sum overflows 16 bits."""
+    return 65535 // max(len(voters) for _, voters in plan.cells())
+
+
+class Fusion(ABC):
+    """For each tile in order, call `begin`, then `put` until it is done, then `end`."""
+
+    def __init__(self, plan: Plan, classes: int) -> None:
+        self._plan, self._dtype = plan, np.min_scalar_type(classes - 1)
+
+    def begin(self, tile: Tile, classes: tuple[int, ...]) -> Array:
+        """Return which voxels of the network's output are wanted."""
+        self._tile, self._classes = tile, np.array(classes, self._dtype)
+        return self._begin().transpose(tile.axes)
+
+    @abstractmethod
+    def put(self, voxels: Voxels, scores: Array) -> None:
+        """Take scores (voxels, channels) at flat positions of the network's output."""
+
+    @abstractmethod
+    def end(self) -> None: ...
+
+    @abstractmethod
+    def result(self) -> Fused: ...
+
+    def _begin(self) -> Array:
+        kept = np.zeros(self._tile.box.size, bool)
+        kept[self._tile.keep.within(self._tile.box).slices] = True
+        return kept
+
+    def _to_box(self, flat: Array) -> Array:
+        return flat.reshape(self._tile.network_shape).transpose(np.argsort(self._tile.axes))
+
+
+class MajorityVote(Fusion):
+    def __init__(self, plan: Plan, classes: int) -> None:
+        super().__init__(plan, classes)
+        self._ballot = Ballot(plan, classes)
+
+    def _begin(self) -> Array:
+        needed, stand_in = self._ballot.next_tile()
+        self._votes = stand_in.transpose(self._tile.axes).flatten()
+        return needed
+
+    def put(self, voxels: Voxels, scores: Array) -> None:
+        self.put_channels(voxels, best_of(scores)[0])
+
+    def put_channels(self, voxels: Voxels, channels: Array) -> None:
+        self._votes[voxels] = self._classes[channels]
+
+    def end(self) -> None:
+        self._ballot.cast(self._to_box(self._votes))
+
+    def result(self) -> Fused:
+        return self._ballot.result()
+
+
+class MeanProbability(Fusion):
+    """Sums are 16-bit integers: half the memory of floats, and the same in any order."""
+
+    def __init__(self, plan: Plan, classes: int) -> None:
+        super().__init__(plan, classes)
+        self._scale = np.float32(probability_scale(plan))
+        self._sums = np.zeros((np.prod(plan.shape), classes), np.uint16)
+
+    def _begin(self) -> Array:
+        kept = super()._begin()
+        x, y, z = np.ogrid[self._tile.box.slices]
+        rows = np.where(kept, (x * self._plan.shape[1] + y) * self._plan.shape[2] + z, -1)
+        self._rows = rows.transpose(self._tile.axes).ravel()
+        self._spread: Array | None = np.eye(self._sums.shape[1], dtype=np.float32)[self._classes]
+        if np.array_equal(self._classes, np.arange(self._sums.shape[1])):
+            self._spread = None
+        return kept
+
+    def put(self, voxels: Voxels, scores: Array) -> None:
+        rows = self._rows[voxels]
+        if rows.min() < 0:
+            rows, scores = rows[rows >= 0], scores[rows >= 0]
+        odds = np.exp(scores - best_of(scores)[1][:, None])
+        odds *= self._scale / odds.sum(axis=1, keepdims=True)
+        shares = odds.astype(np.uint16)
+        self._sums[rows] += shares if self._spread is None else (shares @ self._spread).astype("u2")
+
+    def end(self) -> None:
+        del self._rows
+
+    def result(self) -> Fused:
+        return Fused(self._sums.argmax(axis=1).astype(self._dtype).reshape(self._plan.shape))
+
+
+class Strongest(Fusion):
+    """Scores are probabilities. A voxel takes the highest above 0.5; a tie, the smaller class."""
+
+    def __init__(self, plan: Plan, classes: int) -> None:
+        super().__init__(plan, classes)
+        self._best = np.full(plan.shape, 0.5, np.float32)
+        self._winner = np.zeros(plan.shape, self._dtype)
+
+    def _begin(self) -> Array:
+        self._top = np.zeros(self._tile.box.voxels, np.float32)
+        self._votes = np.zeros(self._tile.box.voxels, self._dtype)
+        return super()._begin()
+
+    def put(self, voxels: Voxels, scores: Array) -> None:
+        channels, self._top[voxels] = best_of(scores)
+        self._votes[voxels] = self._classes[channels]
+
+    def end(self) -> None:
+        keep = self._tile.keep
+        part = keep.within(self._tile.box).slices
+        top, votes = self._to_box(self._top)[part], self._to_box(self._votes)[part]
+        best, winner = self._best[keep.slices], self._winner[keep.slices]
+        better = (top > best) | ((top == best) & (votes < winner))
+        best[better], winner[better] = top[better], votes[better]
+
+    def result(self) -> Fused:
+        return Fused(self._winner)
+
+
+def start_fusion(plan: Plan, classes: int) -> Fusion:
+    if plan.fusion == "mean":
+        return MeanProbability(plan, classes)
+    return Strongest(plan, classes) if plan.fusion == "strongest" else MajorityVote(plan, classes)

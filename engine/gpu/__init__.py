@@ -1,0 +1,1 @@
+"""Tiles on CUDA streams, fused on the device."""

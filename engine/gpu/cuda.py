@@ -1,0 +1,133 @@
+"""All that slantrt asks of CUDA. Pointers, streams and events are plain integers."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass
+
+import numpy as np
+
+from slantrt.core.errors import DeviceError, InputError
+from slantrt.core.volume import Array
+
+THREADS = 256
+_MAX_BLOCKS = 2048
+NO_DRIVER = (
+    "no NVIDIA driver was found; install one, and in Docker start the container with --gpus all"
+)
+
+
+class OutOfMemory(DeviceError):
+    """The device is full. Less work at once may succeed."""
+
+
+class Pointer(int):
+    """A device address, as opposed to a kernel's 32-bit integer argument."""
+
+
+@dataclass(frozen=True)
+class DeviceInfo:
+    name: str
+    capability: tuple[int, int]
+    memory: int
+    driver_version: int  # the newest CUDA that it runs, as 1000 * major + 10 * minor
+
+
+class Driver(ABC):
+    """One device's primary context. Every method but `close` needs `current` to be entered."""
+
+    name: str
+    info: DeviceInfo
+
+    def __init__(self) -> None:
+        self._owned = ExitStack()
+
+    @abstractmethod
+    def current(self) -> AbstractContextManager[None]:
+        """Make the context current in this thread, and restore the thread's own afterwards."""
+
+    @abstractmethod
+    def free_memory(self) -> int: ...
+
+    @abstractmethod
+    def allocate(self, size: int) -> Pointer: ...
+
+    @abstractmethod
+    def pinned(self, size: int) -> Array:
+        """Page-locked bytes. They must not be touched after `release`."""
+
+    @abstractmethod
+    def stream(self) -> int:
+        """A stream that does not synchronise with the default one."""
+
+    @abstractmethod
+    def event(self) -> int: ...
+
+    @abstractmethod
+    def record(self, event: int, stream: int) -> None: ...
+
+    @abstractmethod
+    def wait(self, stream: int, event: int) -> None: ...
+
+    @abstractmethod
+    def synchronize(self, stream: int) -> None: ...
+
+    @abstractmethod
+    def upload(self, target: int, source: Array, stream: int) -> None: ...
+
+    @abstractmethod
+    def download(self, target: Array, source: int, stream: int) -> None: ...
+
+    @abstractmethod
+    def zero(self, target: int, size: int, stream: int) -> None: ...
+
+    @abstractmethod
+    def load_kernels(self, image: bytes) -> None:
+        """Load a cubin or PTX, which stays until `close`."""
+
+    @abstractmethod
+    def _launch(self, kernel: str, blocks: int, arguments: Sequence[np.generic], stream: int) -> None: ...
+
+    @abstractmethod
+    def close(self) -> None:
+        """Free everything and let go of the context."""
+
+    def launch(self, kernel: str, work: int, stream: int, *arguments: int) -> None:
+        """Start a kernel with about ``work`` threads."""
+        typed = [np.uint64(a) if isinstance(a, Pointer) else np.int32(a) for a in arguments]
+        self._launch(kernel, max(1, min(_MAX_BLOCKS, -(-work // THREADS))), typed, stream)
+
+    def release(self) -> None:
+        """Free all memory, streams and events. Their work must have finished."""
+        self._owned.close()
+
+
+def open_driver(index: int) -> Driver:
+    """Use pycuda if the host program does, or if SLANTRT_CUDA_DRIVER says so."""
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError as error:
+        raise DeviceError(NO_DRIVER) from error
+    default = "pycuda" if "pycuda.driver" in sys.modules else "cuda-bindings"
+    choice = os.environ.get("SLANTRT_CUDA_DRIVER", default)
+    if choice == "pycuda":
+        from slantrt.engine.gpu.pycuda_driver import PyCudaDriver
+
+        return PyCudaDriver(index)
+    if choice == "cuda-bindings":
+        from slantrt.engine.gpu.bindings_driver import BindingsDriver
+
+        return BindingsDriver(index)
+    raise InputError(f"SLANTRT_CUDA_DRIVER is {choice!r}; use cuda-bindings or pycuda")
+
+
+def check_index(index: int, count: int) -> None:
+    if not 0 <= index < count:
+        raise DeviceError(
+            f"there is no device cuda:{index}: the driver sees {count}; check CUDA_VISIBLE_DEVICES"
+        )

@@ -1,0 +1,151 @@
+"""Putting FP16 into an ONNX graph, for runtimes that take their precision from its types."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+import numpy as np
+import onnx
+from onnx import TensorProto, helper, numpy_helper
+
+# Everything else stays in FP32: normalisation, reductions, powers and unknown operators.
+_SAFE_IN_HALF = frozenset(
+    "Add AveragePool BatchNormalization Concat Conv ConvTranspose Gemm Identity LeakyRelu MatMul "  # noqa: SIM905
+    "MaxPool Mul Pad PRelu Relu Reshape Resize Sigmoid Slice Split Sub Transpose".split()
+)
+HALF_MAX = 65504.0
+HALF_SMALLEST_NORMAL = 2.0**-14
+
+
+def read_graph(path: Path) -> onnx.ModelProto:
+    """Load a graph with its weights, widening those that were stored as FP16 to save space."""
+    model = onnx.load(path)
+    stored = {tensor.name: tensor for tensor in model.graph.initializer}
+    for node in list(model.graph.node):
+        tensor = stored.get(node.input[0]) if node.op_type == "Cast" else None
+        if tensor is not None and node.input[0] == f"{node.output[0]}/stored":
+            wide = numpy_helper.to_array(tensor).astype(np.float32)
+            tensor.CopyFrom(numpy_helper.from_array(wide, node.output[0]))
+            model.graph.node.remove(node)
+    return model
+
+
+def feature_maps(model: onnx.ModelProto) -> set[str]:
+    """The FP32 tensors that depend on the input's values, not only on its shape."""
+    graph = onnx.shape_inference.infer_shapes(without_weights(model)).graph
+    floats = {
+        value.name
+        for value in (*graph.input, *graph.value_info, *graph.output)
+        if value.type.tensor_type.elem_type == TensorProto.FLOAT
+    }
+    derived = {model.graph.input[0].name}
+    for node in model.graph.node:
+        if node.op_type not in ("Shape", "Size") and derived.intersection(_reads(node)):
+            derived.update(node.output)
+    return derived & floats
+
+
+def without_weights(model: onnx.ModelProto) -> onnx.ModelProto:
+    graph = model.graph
+    large = [t for t in graph.initializer if np.prod(t.dims) > 64]
+    inputs = [helper.make_tensor_value_info(t.name, t.data_type, t.dims) for t in large]
+    small = [t for t in graph.initializer if np.prod(t.dims) <= 64]
+    light = helper.make_graph(graph.node, "light", [*graph.input, *inputs], graph.output, small)
+    return helper.make_model(light, opset_imports=model.opset_import)
+
+
+def _reads(node: onnx.NodeProto) -> Iterator[str]:
+    yield from node.input
+    for attribute in node.attribute:
+        for inner in attribute.g.node:
+            yield from _reads(inner)
+
+
+def to_half(model: onnx.ModelProto, keep_fp32: Collection[str] = (), emulate: bool = False) -> None:
+    """Rewrite ``model`` in place. The input stays FP32; the output follows its last node.
+
+    With ``emulate``, the same nodes compute in FP32 on values rounded to FP16. That is what
+    tensor cores do, and a CPU can run it.
+    """
+    graph, maps = model.graph, feature_maps(model)
+    weights = {t.name: t for t in graph.initializer if t.data_type == TensorProto.FLOAT}
+    constants = set(weights) | {o for n in graph.node for o in n.output if o not in maps}
+    rewrite = _Rewrite(weights, emulate)
+    for node in graph.node:
+        # These take shapes, scales or paddings after their data.
+        count = 1 if node.op_type in ("Resize", "Reshape", "Slice", "Split", "Pad") else None
+        data = [i for i, name in enumerate(node.input[:count]) if name]
+        data += [2] if node.op_type == "Pad" and len(node.input) > 2 and node.input[2] else []
+        fits = (
+            node.op_type in _SAFE_IN_HALF
+            and all(name in maps for name in node.output)
+            and not any(name in keep_fp32 for name in (*node.input, *node.output))
+            and all(_fits(weights[name]) for name in node.input[1:2] if name in weights)
+            and all(node.input[i] in maps or node.input[i] in constants for i in data)
+        )
+        rewrite.add(node, data if fits else None)
+    for output in graph.output:
+        if output.name in rewrite.only_half:
+            rewrite.nodes.append(helper.make_node("Identity", [f"{output.name}/half"], [output.name]))
+            output.type.tensor_type.elem_type = TensorProto.FLOAT if emulate else TensorProto.FLOAT16
+    used = {name for node in rewrite.nodes for name in _reads(node)}
+    kept = [t for t in (*graph.initializer, *rewrite.halved) if t.name in used]
+    fresh = helper.make_graph(rewrite.nodes, graph.name, graph.input, graph.output, kept)
+    graph.CopyFrom(fresh)
+
+
+def _fits(weight: TensorProto) -> bool:
+    largest = float(np.abs(numpy_helper.to_array(weight)).max(initial=0))
+    return largest == 0 or 16 * HALF_SMALLEST_NORMAL <= largest <= HALF_MAX
+
+
+class _Rewrite:
+    """A tensor's own name always means FP32, and NAME/half its FP16 twin."""
+
+    def __init__(self, weights: dict[str, TensorProto], emulate: bool) -> None:
+        self.nodes: list[onnx.NodeProto] = []
+        self.halved: list[TensorProto] = []
+        self.only_half: set[str] = set()
+        self._weights, self._emulate = weights, emulate
+        self._has_half: set[str] = set()
+
+    def add(self, original: onnx.NodeProto, half_inputs: list[int] | None) -> None:
+        node = onnx.NodeProto()
+        node.CopyFrom(original)
+        for index in half_inputs or ():
+            node.input[index] = self._half(node.input[index])
+        for name in self.only_half.intersection(_reads(node)):
+            self._cast(f"{name}/half", name, TensorProto.FLOAT)
+            self.only_half.remove(name)
+        if half_inputs is not None:
+            node.output[:] = [f"{n}/{'exact' if self._emulate else 'half'}" for n in node.output]
+            self.only_half.update(original.output)
+            self._has_half.update(original.output)
+        self.nodes.append(node)
+        if half_inputs is not None and self._emulate:
+            for name in original.output:
+                self._narrow(f"{name}/exact", f"{name}/half")
+
+    def _half(self, name: str) -> str:
+        twin = f"{name}/half"
+        if name not in self._has_half:
+            self._has_half.add(name)
+            if name in self._weights:
+                with np.errstate(over="ignore"):
+                    values = numpy_helper.to_array(self._weights[name]).astype(np.float16)
+                values = values.astype(np.float32) if self._emulate else values
+                self.halved.append(numpy_helper.from_array(values, twin))
+            else:
+                self._narrow(name, twin)
+        return twin
+
+    def _narrow(self, source: str, target: str) -> None:
+        if self._emulate:
+            self._cast(source, f"{target}/rounded", TensorProto.FLOAT16)
+            self._cast(f"{target}/rounded", target, TensorProto.FLOAT)
+        else:
+            self._cast(source, target, TensorProto.FLOAT16)
+
+    def _cast(self, source: str, target: str, to: int) -> None:
+        self.nodes.append(helper.make_node("Cast", [source], [target], name=target, to=to))

@@ -1,0 +1,34 @@
+"""The one place that imports OpenVINO and ONNX Runtime, with their telemetry switched off."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import sys
+import threading
+from types import ModuleType
+
+from slantrt.core.errors import require
+
+_CONVERTER = "openvino.tools.ovc"
+_importing = threading.Lock()
+
+
+def openvino() -> ModuleType:
+    """OpenVINO without its model converter, whose import reports usage over the network."""
+    with _importing:
+        if "openvino" not in sys.modules:
+            # None makes that one import fail, which OpenVINO allows for.
+            sys.modules[_CONVERTER] = None  # type: ignore[assignment]
+            try:
+                importlib.import_module("openvino")
+            finally:
+                del sys.modules[_CONVERTER]
+        return sys.modules["openvino"]
+
+
+def onnxruntime() -> ModuleType:
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+    module = require("onnxruntime", "export", "The ONNX Runtime back end")
+    module.disable_telemetry_events()
+    return module

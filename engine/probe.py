@@ -1,0 +1,41 @@
+"""A small input with its FP32 answer, which an engine must reproduce before it is trusted."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from slantrt.core.errors import DeviceError
+from slantrt.core.volume import Array, Triple
+
+INPUT = "input"
+_SAMPLES = 96
+# Root-mean-square error relative to the answer. FP32 leaves room for a GPU's TF32.
+_TOLERANCE = {"fp32": 0.01, "fp16": 0.03, "bf16": 0.1, "int8": 0.3}
+
+
+def probe_input(block: Array, shape: Triple) -> Array:
+    """The stored block (channels, x, y, z), mirrored or cut to a network's input."""
+    block = block[:, : shape[0], : shape[1], : shape[2]].astype(np.float32)
+    widths = [(0, 0), *((0, want - have) for want, have in zip(shape, block.shape[1:], strict=True))]
+    return np.pad(block, widths, "symmetric")[None]
+
+
+def probe_voxels(shape: Triple) -> Array:
+    """Flat positions scattered over the output. Stored answers depend on them never changing."""
+    return np.arange(1, _SAMPLES + 1, dtype=np.int64) * 2654435761 % np.prod(shape)
+
+
+def relative_error(found: Array, expected: Array) -> float:
+    found, expected = found.astype(np.float64), expected.astype(np.float64)
+    with np.errstate(invalid="ignore"):
+        error = np.linalg.norm(found - expected) / (np.linalg.norm(expected) + 1e-30)
+    return float(error) if np.isfinite(error) else np.inf
+
+
+def check_probe(name: str, found: Array, expected: Array, precision: str) -> None:
+    error = relative_error(found, expected)
+    if error > _TOLERANCE[precision]:
+        raise DeviceError(
+            f"network {name} fails its self-test in {precision} (error {error:.3g}, limit "
+            f"{_TOLERANCE[precision]}); use --precision fp32, or run slantrt calibrate"
+        )

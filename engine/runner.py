@@ -1,0 +1,50 @@
+"""The one interface that every back end offers."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from typing import Protocol
+
+from slantrt.core.plan import Plan
+from slantrt.core.progress import Monitor
+from slantrt.core.volume import Array
+
+NO_AGREEMENT = 255
+
+
+@dataclass(frozen=True, eq=False)
+class Fused:
+    classes: Array
+    # Percent of the votes that went to the winner, counted over the first half-plus-one of a
+    # voxel's tiles: the votes that are never skipped. NO_AGREEMENT marks background and voxels
+    # with one tile. None if the plan does not vote.
+    agreement: Array | None = None
+
+
+@dataclass(frozen=True)
+class Limits:
+    threads: int | None = None
+    streams: int | None = None
+    memory: int | None = None  # bytes
+
+    @property
+    def cores(self) -> int:
+        usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
+        return self.threads or usable or os.cpu_count() or 1
+
+
+class Runner(Protocol):
+    """Runs one bundle on one device. One call at a time, from any thread."""
+
+    device: str
+    backend: str
+    precision: str
+
+    def prepare(self, plan: Plan) -> None:
+        """Load what `run` will need. `run` does it if this was not called."""
+
+    def run(self, volume: Array, plan: Plan, monitor: Monitor, region: Array | None = None) -> Fused:
+        """Label ``volume`` (channels, x, y, z). Work outside ``region`` may be skipped."""
+
+    def close(self) -> None: ...

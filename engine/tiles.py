@@ -1,0 +1,21 @@
+"""Cutting a tile on the host. gpu/kernels.cu does the same arithmetic in the same order."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from slantrt.core.plan import Tile
+from slantrt.core.volume import Array
+
+
+def cut_tile(volume: Array, tile: Tile, rescale: bool) -> Array:
+    """The network's input (1, channels, ...) from ``volume`` (channels, x, y, z)."""
+    crop = volume[(slice(None), *tile.crop.slices)].transpose(0, *(a + 1 for a in tile.axes))
+    crop = np.array(crop[None], np.float32, order="C")
+    if rescale:
+        low, high = crop.min(), crop.max()
+        crop -= low
+        if high > low:
+            crop /= high - low
+            crop *= np.float32(255)
+    return crop

@@ -1,0 +1,77 @@
+"""Majority voting, and telling which votes can no longer matter."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from slantrt.core.plan import Box, Plan
+from slantrt.core.volume import Array
+from slantrt.engine.runner import NO_AGREEMENT, Fused
+
+# A standing packs a class's votes and, inverted, its number: the larger standing wins.
+_VOTE = 1 << 16
+_CLASS = _VOTE - 1
+
+
+def _lead(votes: list[Array]) -> tuple[Array, Array]:
+    """The leading class, and the number of further votes for a rival that it could survive."""
+    leader = votes[0].copy()
+    safe = (leader == 0).astype(np.int8) + np.int8(min(len(votes), 127) - 1)
+    split = np.zeros(leader.shape, bool)
+    for vote in votes[1:]:
+        split |= vote != leader
+    where = np.nonzero(split)
+    if len(where[0]):
+        cast = np.stack([vote[where] for vote in votes])
+        counts = np.stack([(cast == row).sum(axis=0, dtype=np.uint8) for row in cast])
+        standings = counts.astype(np.int32) * _VOTE + (_CLASS - cast.astype(np.int32))
+        best = standings.max(axis=0)
+        rival = np.where(standings == best, 0, standings).max(axis=0)
+        leader[where] = _CLASS - best % _VOTE
+        safe[where] = np.minimum((best - rival - 1) // _VOTE, 127)
+    return leader, safe
+
+
+class Ballot:
+    """Collects one class map for each tile, in the plan's order."""
+
+    def __init__(self, plan: Plan, classes: int) -> None:
+        self._plan, self._cells = plan, plan.cells()
+        self._dtype = np.min_scalar_type(classes - 1)
+        self._votes: list[Array] = []
+
+    def next_tile(self) -> tuple[Array, Array]:
+        """Over the next tile's box: where its vote can change the result, and a stand-in vote.
+
+        The stand-in is the class that has already won, so casting it changes nothing.
+        """
+        index = len(self._votes)
+        box = self._plan.tiles[index].box
+        needed, stand_in = np.zeros(box.size, bool), np.zeros(box.size, self._dtype)
+        for cell, voters in self._cells:
+            if index in voters:
+                cast, part = voters.index(index), cell.within(box).slices
+                if 2 * cast < len(voters):
+                    needed[part] = True
+                else:
+                    stand_in[part], safe = _lead(self._cast(cell, voters[:cast]))
+                    needed[part] = safe < len(voters) - cast
+        return needed, stand_in
+
+    def cast(self, classes: Array) -> None:
+        self._votes.append(np.ascontiguousarray(classes, self._dtype))
+
+    def result(self) -> Fused:
+        classes = np.zeros(self._plan.shape, self._dtype)
+        agreement = np.full(self._plan.shape, NO_AGREEMENT, np.uint8)
+        for cell, voters in self._cells:
+            votes = self._cast(cell, voters)
+            classes[cell.slices] = winner = _lead(votes)[0] if len(votes) > 1 else votes[0]
+            if len(votes) > 1:
+                quorum = votes[: len(votes) // 2 + 1]
+                agreed = sum((vote == winner).astype(np.uint16) for vote in quorum)
+                agreement[cell.slices] = np.where(winner, agreed * 100 // len(quorum), NO_AGREEMENT)
+        return Fused(classes, agreement)
+
+    def _cast(self, cell: Box, voters: list[int]) -> list[Array]:
+        return [self._votes[i][cell.within(self._plan.tiles[i].box).slices] for i in voters]
