@@ -103,5 +103,24 @@ def write_manifest(folder: Path, manifest: Manifest) -> Bundle:
     return Bundle(folder)
 
 
+def check_replaceable(folder: Path) -> None:
+    """A new bundle may take the place of nothing, of an empty folder, or of a bundle alone."""
+    if not folder.exists():
+        return
+    try:
+        found = {path.name for path in folder.iterdir()}
+        own = (
+            {MANIFEST, "engines", *json.loads((folder / MANIFEST).read_bytes())["files"]}
+            if found
+            else found
+        )
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{folder}: exists and is not a bundle; choose another name") from error
+    if others := found - own:
+        raise InputError(f"{folder}: holds {min(others)}, which would be lost; move it first")
+    if folder.resolve() == Path.cwd():
+        raise InputError(f"{folder}: is the current folder, which cannot be replaced; name another")
+
+
 def _checksum(stored: dict) -> str:
     return hashlib.sha256(json.dumps(stored, sort_keys=True).encode()).hexdigest()

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import importlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 
@@ -28,6 +30,17 @@ class MissingExtra(InputError):
 
 class UnsupportedGraph(InputError):
     """A network that TensorRT cannot build."""
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Start the block's input errors with the name of the file that they are about."""
+    try:
+        yield
+    except InputError as error:
+        if type(error) is not InputError or str(error).startswith(str(source)):
+            raise
+        raise InputError(f"{source}: {error}") from error
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

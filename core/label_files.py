@@ -105,7 +105,9 @@ def _join_name(words: list[str]) -> list[str]:
         return [words[0], words[7], *words[1:4]]
     if not words or not _NUMERIC.fullmatch(words[0]):
         return words if len(words) < 2 else [" ".join(words)]
-    colour = next((n for n in (4, 3) if len(words) > n + 1 and all(map(str.isdigit, words[-n:]))), 0)
+    colour = next(
+        (n for n in (4, 3) if len(words) > n + 1 and all(map(str.isdigit, words[-n:]))), 0
+    )
     end = len(words) - colour
     return [words[0], " ".join(words[1:end]), *words[end:]]
 

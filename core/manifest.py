@@ -37,6 +37,7 @@ class Window:
     """A tensor of which a step reads the neighbourhood of each 2x2x2 cell."""
 
     tensor: str
+    channels: int
     stride: int  # 1: a window of 4x4x4 voxels. 2: one of 3x3x3 cells
     edge: bool = False  # beyond the tile, repeat the edge instead of reading zeros
 

@@ -115,8 +115,12 @@ class Windows:
         padded = triple(-(-side // self.multiple) * self.multiple for side in shape)
         if self.size:
             padded = triple(map(max, shape, self.size))
-            counts = [math.ceil((n - w) / (0.75 * w)) + 1 for n, w in zip(padded, self.size, strict=True)]
-            boxes = list(spread(padded, self.size, triple(counts), overlap=like.fusion == "mean").values())
+            counts = [
+                math.ceil((n - w) / (0.75 * w)) + 1 for n, w in zip(padded, self.size, strict=True)
+            ]
+            boxes = list(
+                spread(padded, self.size, triple(counts), overlap=like.fusion == "mean").values()
+            )
         else:
             boxes = self._slabs(padded)
         views = dict.fromkeys((tile.network, tile.axes) for tile in like.tiles)
@@ -133,7 +137,9 @@ class Windows:
         return list(spread(shape, triple(size), triple(counts), overlap=False).values())
 
 
-def spread(shape: Triple, size: Triple, counts: Triple, overlap: bool) -> dict[str, tuple[Box, Box]]:
+def spread(
+    shape: Triple, size: Triple, counts: Triple, overlap: bool
+) -> dict[str, tuple[Box, Box]]:
     """Evenly spaced boxes and the parts to keep, by SLANT's names (``1_1_1``...), corners first.
 
     Without ``overlap``, neighbours split what they share. Corners go first because early votes

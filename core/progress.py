@@ -20,6 +20,7 @@ class Monitor:
     ) -> None:
         self.seconds: dict[str, float] = {}
         self._progress, self._cancel, self._stage = progress, cancel, ""
+        self._abandoned = False
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -34,6 +35,10 @@ class Monitor:
             self._progress(self._stage, fraction)
         self.check()
 
+    def abandon(self) -> None:
+        """Stop whatever still works for a caller that has gone."""
+        self._abandoned = True
+
     def check(self) -> None:
-        if self._cancel is not None and self._cancel.is_set():
+        if self._abandoned or (self._cancel is not None and self._cancel.is_set()):
             raise Cancelled("cancelled")

@@ -87,8 +87,12 @@ def to_half(model: onnx.ModelProto, keep_fp32: Collection[str] = (), emulate: bo
         rewrite.add(node, data if fits else None)
     for output in graph.output:
         if output.name in rewrite.only_half:
-            rewrite.nodes.append(helper.make_node("Identity", [f"{output.name}/half"], [output.name]))
-            output.type.tensor_type.elem_type = TensorProto.FLOAT if emulate else TensorProto.FLOAT16
+            rewrite.nodes.append(
+                helper.make_node("Identity", [f"{output.name}/half"], [output.name])
+            )
+            output.type.tensor_type.elem_type = (
+                TensorProto.FLOAT if emulate else TensorProto.FLOAT16
+            )
     used = {name for node in rewrite.nodes for name in _reads(node)}
     kept = [t for t in (*graph.initializer, *rewrite.halved) if t.name in used]
     fresh = helper.make_graph(rewrite.nodes, graph.name, graph.input, graph.output, kept)

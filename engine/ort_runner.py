@@ -40,7 +40,9 @@ class OrtRunner:
     def prepare(self, plan: Plan) -> None:
         self._open(plan.tiles[0].network)
 
-    def run(self, volume: Array, plan: Plan, monitor: Monitor, region: Array | None = None) -> Fused:
+    def run(
+        self, volume: Array, plan: Plan, monitor: Monitor, region: Array | None = None
+    ) -> Fused:
         manifest = self._bundle.manifest
         fusion = start_fusion(plan, len(manifest.labels))
         for index, tile in enumerate(plan.tiles):

@@ -16,7 +16,10 @@ _TOLERANCE = {"fp32": 0.01, "fp16": 0.03, "bf16": 0.1, "int8": 0.3}
 def probe_input(block: Array, shape: Triple) -> Array:
     """The stored block (channels, x, y, z), mirrored or cut to a network's input."""
     block = block[:, : shape[0], : shape[1], : shape[2]].astype(np.float32)
-    widths = [(0, 0), *((0, want - have) for want, have in zip(shape, block.shape[1:], strict=True))]
+    widths = [
+        (0, 0),
+        *((0, want - have) for want, have in zip(shape, block.shape[1:], strict=True)),
+    ]
     return np.pad(block, widths, "symmetric")[None]
 
 

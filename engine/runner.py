@@ -44,7 +44,9 @@ class Runner(Protocol):
     def prepare(self, plan: Plan) -> None:
         """Load what `run` will need. `run` does it if this was not called."""
 
-    def run(self, volume: Array, plan: Plan, monitor: Monitor, region: Array | None = None) -> Fused:
+    def run(
+        self, volume: Array, plan: Plan, monitor: Monitor, region: Array | None = None
+    ) -> Fused:
         """Label ``volume`` (channels, x, y, z). Work outside ``region`` may be skipped."""
 
     def close(self) -> None: ...

@@ -74,7 +74,9 @@ class SelfEnsembleUNet(nn.Module):
     def place(self, starts: Tensor, size: Triple, volume: Triple) -> Tensor:
         """The position code of patches that start at ``starts`` (N, 3), on their 8 mm grids."""
         cells = [torch.arange(-(-side // 8), device=starts.device) * 8 + 4.0 for side in size]
-        centres = torch.stack(torch.meshgrid(*cells, indexing="ij"), -1) + starts[:, None, None, None]
+        centres = (
+            torch.stack(torch.meshgrid(*cells, indexing="ij"), -1) + starts[:, None, None, None]
+        )
         grid = (centres / centres.new_tensor(volume) * 2 - 1).flip(-1)
         table = self.position.expand(len(starts), -1, -1, -1, -1)
         return F.grid_sample(table, grid, padding_mode="border", align_corners=True)

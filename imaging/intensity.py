@@ -1,5 +1,92 @@
+"""The intensity recipes: from a corrected scan to the numbers that a network was trained on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
 import numpy as np
 
+from slantrt.core.errors import InputError
+from slantrt.core.manifest import Recipe
+from slantrt.core.volume import Array
 
-def white_level(data, mask):
-    return float(np.percentile(data[mask][::3], 80))
+PERCENTILES = (1, 10, 20, 30, 40, 50, 60, 70, 80, 90, 99)
+_HUBER_TUNING = 1.345
+_NOTHING = "the scan has no contrast where the brain should be; check that it shows a head"
+
+
+def normalise(
+    data: Array, mask: Array, recipe: Recipe, harmonisation: Mapping[str, Array] | None = None
+) -> Array:
+    """``mask`` is the template's brain, on the grid of ``data``."""
+    match recipe.intensity:
+        case "none":
+            return data
+        case "minmax":
+            return _rescaled(data, data.min(), np.ptp(data))
+        case "zscore":
+            return _zscore(data, data)
+        case "zscore-mask":
+            return _zscore(data, data[mask])
+        case "white":
+            return np.clip(_rescaled(data, 0, white_level(data, mask)), 0, 3)
+        case "landmarks":
+            data = to_landmarks(data, data[data > data.mean()], recipe.landmarks)
+            return _zscore(data, data[data > data.mean()])
+        case "match":
+            return np.clip(to_landmarks(data, data[mask], recipe.landmarks), 0, 3)
+        case "huber":
+            assert harmonisation is not None
+            data = _zscore(data, data[harmonisation["brain"]])
+            ascending = np.sort(data[harmonisation["brain"]])
+            slope, intercept = huber_line(ascending, harmonisation["regressand"])
+            return data * np.float32(slope) + np.float32(intercept)
+
+
+def white_level(data: Array, mask: Array) -> float:
+    """The intensity of white matter in a T1 scan."""
+    return float(np.percentile(data[mask][::3], 80)) if mask.any() else 0.0
+
+
+def to_landmarks(data: Array, sample: Array, landmarks: tuple[float, ...]) -> Array:
+    """Map ``sample``'s percentiles onto the landmarks, continuing the outer pieces beyond them."""
+    if not sample.size:
+        raise InputError(_NOTHING)
+    found, first = np.unique(np.percentile(sample, PERCENTILES), return_index=True)
+    if len(found) < 2:
+        raise InputError(_NOTHING)
+    targets = np.array(landmarks)[first]
+    slopes = np.diff(targets) / np.diff(found)
+    below, above = max(0, found[0] - data.min()) + 1e-6, max(0, data.max() - found[-1]) + 1e-6
+    knots = [found[0] - below, *found, found[-1] + above]
+    values = [targets[0] - below * slopes[0], *targets, targets[-1] + above * slopes[-1]]
+    return np.interp(data, knots, values).astype(np.float32)
+
+
+def huber_line(x: Array, y: Array) -> tuple[float, float]:
+    """Slope and intercept of y on x by Huber's reweighted least squares, as `robustfit` does."""
+    step = max(1, len(x) // 200_000)  # neighbours in a sorted list add nothing
+    x, y = x[::step].astype(np.float64), y[::step].astype(np.float64)
+    weights, line = np.ones_like(x), np.zeros(2)
+    for _ in range(50):
+        mean_x, mean_y = np.average(x, weights=weights), np.average(y, weights=weights)
+        slope = np.sum(weights * (x - mean_x) * (y - mean_y)) / np.sum(weights * (x - mean_x) ** 2)
+        previous, line = line, np.array([slope, mean_y - slope * mean_x])
+        if np.allclose(previous, line, rtol=1e-7, atol=1e-9):
+            break
+        residuals = np.abs(y - line[0] * x - line[1])
+        scale = max(np.median(residuals) / 0.6745, 1e-6 * y.std(), 1e-30)
+        weights = 1 / np.maximum(1, residuals / (_HUBER_TUNING * scale))
+    return float(line[0]), float(line[1])
+
+
+def _zscore(data: Array, sample: Array) -> Array:
+    if not sample.size:
+        raise InputError(_NOTHING)
+    return _rescaled(data, sample.mean(dtype=np.float64), sample.std(dtype=np.float64))
+
+
+def _rescaled(data: Array, offset: float, scale: float) -> Array:
+    if not scale > 0:
+        raise InputError(_NOTHING)
+    return np.asarray((data - np.float32(offset)) / np.float32(scale))

@@ -67,3 +67,17 @@ def search_poses(scan: Volume, points: Array, values: Array, count: int) -> list
         found.append((float(score.max()), pose))
     found.sort(key=lambda entry: -entry[0])
     return [pose for _, pose in found[:count]]
+
+
+def turned_poses(pose: Array, centre: Array) -> list[Array]:
+    """The pose after each of the 23 turns that exchange or reverse the template's axes."""
+    poses = []
+    for order in itertools.permutations(range(3)):
+        for signs in itertools.product((1, -1), repeat=3):
+            turn = np.eye(3)[list(order)] * signs
+            if np.linalg.det(turn) > 0 and np.trace(turn) < 3:
+                left, _, right = np.linalg.svd(pose[:3, :3])
+                linear = left @ right @ turn * TYPICAL_SCALE
+                poses.append(grid_affine(1, apply_affine(pose, centre) - linear @ centre))
+                poses[-1][:3, :3] = linear
+    return poses

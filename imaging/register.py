@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slantrt.core.volume import Array, Volume, apply_affine, grid_affine
-from slantrt.imaging.pose_search import search_poses
+from slantrt.imaging.pose_search import search_poses, turned_poses
 from slantrt.imaging.resample import block_mean, enclosing_grid, resample, shrink, smooth
 
 _FINEST_MM = 2.0
@@ -25,7 +25,15 @@ class Alignment:
 
     to_scan: Array  # template RAS to scan RAS
     similarity: float  # correlation inside the brain and its rim, after removing linear shading
+    contrast: float  # correlation of fine detail inside the brain; negative if white matter is dark
+    rival: float  # how much better the template fits after a quarter or half turn, if it does
     coverage: float  # share of the template's brain inside the field of view
+
+    @property
+    def tilt(self) -> float:
+        """The head's rotation away from the template's pose, in degrees."""
+        left, _, right = np.linalg.svd(self.to_scan[:3, :3])
+        return float(np.degrees(np.arccos(np.clip((np.trace(left @ right) - 1) / 2, -1, 1))))
 
     @property
     def scales(self) -> Array:
@@ -47,32 +55,51 @@ class Registrar:
         brain = self._isotropic(mask.with_data(mask.data > 0))
         self._brain = apply_affine(brain.affine, np.argwhere(brain.data > 0.5)[::7])
         regions = _pyramid(brain.with_data((smooth(brain.data, 4) > _RIM).astype(np.float32)))
+        small = self._isotropic(template)
         self._levels = []
-        for level, region in zip(_pyramid(self._isotropic(template)), regions, strict=True):
+        for level, region in zip(_pyramid(small), regions, strict=True):
             voxels = np.argwhere(region.data > 0.5)
             voxels = voxels[:: len(voxels) // 60_000 | 1]
             values = level.data[tuple(voxels.T)]
             self._levels.append(
-                _Samples(apply_affine(level.affine, voxels), (values - values.mean()) / values.std())
+                _Samples(
+                    apply_affine(level.affine, voxels), (values - values.mean()) / values.std()
+                )
             )
+        core = smooth(brain.data, 4) > 0.95
+        # Fluid is dark in FLAIR too, so only tissue tells T1 contrast from others.
+        self._tissue = core & (small.data > np.percentile(small.data[core], 15))
+        self._detail = small.with_data(self._fine_detail(small.data))
 
     def align(self, scan: Volume) -> Alignment:
         """Register a scan whose background is near zero."""
         image = self._isotropic(scan)
         fine, medium, coarse = _scan_pyramid(image)
         view = np.linalg.inv(scan.affine), np.array(scan.shape)
-        poses = search_poses(coarse, self._levels[1].points, self._levels[1].values, count=8)
-        for level, samples, steps, keep in (
-            (coarse, self._levels[2], 14, 2),
-            (medium, self._levels[1], 10, 1),
-            (fine, self._levels[0], 8, 1),
-        ):
-            fits = [_refine(level, view, samples, pose, steps) for pose in poses]
-            fits.sort(key=lambda fit: -fit[0])
-            poses = [pose for _, pose in fits[:keep]]
-        similarity, pose = fits[0]
-        coverage = _in_view(view, apply_affine(pose, self._brain)).mean()
-        return Alignment(pose, similarity, float(coverage))
+
+        def settle(poses: list[Array], steps: int) -> tuple[float, Array]:
+            fits = [_refine(coarse, view, self._levels[2], pose, steps) for pose in poses]
+            fits = sorted(fits, key=lambda fit: -fit[0])[:2]
+            fits = [_refine(medium, view, self._levels[1], pose, 10) for _, pose in fits]
+            return max(fits, key=lambda fit: fit[0])
+
+        samples = self._levels[1]
+        rough, pose = settle(search_poses(coarse, samples.points, samples.values, count=8), 14)
+        rival, _ = settle(turned_poses(pose, samples.points.mean(axis=0)), 6)
+        similarity, pose = _refine(fine, view, self._levels[0], pose, 8)
+        coverage = float(_in_view(view, apply_affine(pose, self._brain)).mean())
+        return Alignment(pose, similarity, self._contrast(image, pose), rival - rough, coverage)
+
+    def _fine_detail(self, data: Array) -> Array:
+        weight = (self._tissue & (data > 0)).astype(np.float32)
+        surround = smooth(data * weight, 8) / (smooth(weight, 8) + 1e-6)
+        return np.asarray(((data - surround) * weight)[self._tissue])
+
+    def _contrast(self, image: Volume, pose: Array) -> float:
+        grid = self._tissue.shape, pose @ self._detail.affine
+        found = self._fine_detail(resample(image, *grid, threads=self._threads).data)
+        expected = self._detail.data
+        return float(found @ expected / (np.linalg.norm(found) * np.linalg.norm(expected) + 1e-20))
 
     def _isotropic(self, volume: Volume) -> Volume:
         small = shrink(volume, _FINEST_MM)

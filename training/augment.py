@@ -12,7 +12,9 @@ Rng = np.random.Generator
 
 def smooth_noise(rng: Rng, shape: tuple[int, ...], cell: float, channels: int = 1) -> Tensor:
     """Noise of about unit size that varies over ``cell`` voxels."""
-    knots = rng.standard_normal((1, channels, *(int(side / cell) + 2 for side in shape)), np.float32)
+    knots = rng.standard_normal(
+        (1, channels, *(int(side / cell) + 2 for side in shape)), np.float32
+    )
     return F.interpolate(torch.from_numpy(knots), shape, mode="trilinear", align_corners=True)[0]
 
 
@@ -43,7 +45,9 @@ def vary_contrast(rng: Rng, image: Tensor) -> Tensor:
         grey = np.clip(0.66 + rng.normal(0, 0.09), 0.42, 0.88)
         fluid = grey * rng.uniform(0.15, 0.62)
         white_slope = (1 - grey) / 0.34
-        slopes = np.diff([0, fluid / 0.25, (grey - fluid) / 0.41, white_slope, rng.uniform(0.7, 1.3)])
+        slopes = np.diff(
+            [0, fluid / 0.25, (grey - fluid) / 0.41, white_slope, rng.uniform(0.7, 1.3)]
+        )
         knots = (0, 0.25, 0.66, 1.05)
         image = sum((image - k).relu_().mul_(s) for k, s in zip(knots, slopes, strict=True))
     shading = smooth_noise(rng, image.shape, 45)[0].mul_(abs(rng.normal(0, 0.07)))

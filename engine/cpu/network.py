@@ -65,10 +65,13 @@ class HostNetwork:
         for model in self._models.values():
             model.rest()
 
-    def _load(self, name: str, shapes: Shapes, features: Iterable[str] = (), workers: int = 1) -> Model:
-        if name not in self._models:
-            self._models[name] = self._backend.load(self._path(name), shapes, set(features), workers)
-        return self._models[name]
+    def _load(
+        self, name: str, shapes: Shapes, features: Iterable[str] = (), workers: int = 1
+    ) -> Model:
+        key = f"{name} {shapes}"
+        if key not in self._models:
+            self._models[key] = self._backend.load(self._path(name), shapes, set(features), workers)
+        return self._models[key]
 
     @staticmethod
     def _run(session: Session, name: str, value: Array) -> dict[str, Array]:
@@ -103,6 +106,18 @@ class SplitNetwork(HostNetwork):
 
 
 class Cells(SplitNetwork):
+    def load(self, split: Split) -> SplitNetwork:
+        super().load(split)
+        for step in split.steps:
+            self._step_model(step)
+        return self
+
+    def _step_model(self, step: Step) -> tuple[Model, int]:
+        values = sum(cells.window_size(window) * window.channels for window in step.windows)
+        batch = max(16, _BATCH_VALUES // values // 16 * 16)
+        shapes: Shapes = {w.tensor: (cells.window_size(w), batch, w.channels) for w in step.windows}
+        return self._load(step.graph, shapes, self._features, self._threads), batch
+
     def evaluate(self, image: Array, needed: Array, emit: Emit) -> None:
         wanted = []
         for _ in self._steps:
@@ -129,10 +144,7 @@ class Cells(SplitNetwork):
         return made[0].reshape(*self._shape, -1)
 
     def _step(self, step: Step, tensors: dict[str, Array], wanted: Array, emit: Emit) -> None:
-        sizes = {w.tensor: (cells.window_size(w), tensors[w.tensor].shape[3]) for w in step.windows}
-        batch = max(16, _BATCH_VALUES // sum(map(math.prod, sizes.values())) // 16 * 16)
-        shapes: Shapes = {name: (size, batch, width) for name, (size, width) in sizes.items()}
-        model = self._load(step.graph, shapes, self._features, self._threads)
+        model, batch = self._step_model(step)
         gatherers = {w.tensor: cells.gatherer(w, tensors[w.tensor]) for w in step.windows}
         corners = cells.corner_offsets(self._shape)[:, None]
 
@@ -161,16 +173,20 @@ class Lattices(SplitNetwork):
         features = self._run(body, "image", image)[name]
         self._body.rest()
         voxels = np.arange(needed.size, dtype=np.int32).reshape(needed.shape)
-        lattices = [tuple(slice(a, None, 2) for a in at) for at in itertools.product((0, 1), repeat=3)]
+        lattices = [
+            tuple(slice(a, None, 2) for a in at) for at in itertools.product((0, 1), repeat=3)
+        ]
         lattices.sort(key=lambda lattice: voxels[lattice].shape)
         for shape, alike in itertools.groupby(lattices, lambda lattice: voxels[lattice].shape):
             shapes: Shapes = {name: (1, *shape, features.shape[4])}
-            tail = self._backend.load(self._path(step.graph), shapes, {name}, 1).session()
-            for lattice in alike:
-                if needed[lattice].any():
-                    scores = self._run(tail, name, features[(slice(None), *lattice)])[step.tensor]
-                    self._emit_all(scores.reshape(-1, scores.shape[4]), emit, voxels[lattice].ravel())
-            tail = scores = None  # type: ignore[assignment]
+            model = self._load(step.graph, shapes, {name})
+            tail = model.session()
+            for lattice in (lattice for lattice in alike if needed[lattice].any()):
+                scores = self._run(tail, name, features[(slice(None), *lattice)])[step.tensor]
+                self._emit_all(scores.reshape(-1, scores.shape[4]), emit, voxels[lattice].ravel())
+                del scores
+            del tail
+            model.rest()
 
 
 class Resized(SplitNetwork):

@@ -42,7 +42,9 @@ class HostRunner:
             if _key(tile) in self._resident:
                 self._network(tile)
 
-    def run(self, volume: Array, plan: Plan, monitor: Monitor, region: Array | None = None) -> Fused:
+    def run(
+        self, volume: Array, plan: Plan, monitor: Monitor, region: Array | None = None
+    ) -> Fused:
         self.prepare(plan)
         manifest = self._bundle.manifest
         fusion = start_fusion(plan, len(manifest.labels))
@@ -51,7 +53,9 @@ class HostRunner:
             if region is not None:
                 needed = needed & region[tile.box.slices].transpose(tile.axes)
             if needed.any():
-                self._evaluate(tile, cut_tile(volume, tile, plan.rescale_tiles), needed, fusion, monitor)
+                self._evaluate(
+                    tile, cut_tile(volume, tile, plan.rescale_tiles), needed, fusion, monitor
+                )
             fusion.end()
             monitor.advance((index + 1) / len(plan.tiles))
         return fusion.result()

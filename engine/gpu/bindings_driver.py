@@ -121,14 +121,18 @@ class BindingsDriver(Driver):
         terminated = np.frombuffer(image + b"\0", np.uint8)
         self._module = _call(self._cu.cuModuleLoadData, terminated.ctypes.data)
 
-    def _launch(self, kernel: str, blocks: int, arguments: Sequence[np.generic], stream: int) -> None:
+    def _launch(
+        self, kernel: str, blocks: int, arguments: Sequence[np.generic], stream: int
+    ) -> None:
         cu = self._cu
         if kernel not in self._kernels:
             self._kernels[kernel] = _call(cu.cuModuleGetFunction, self._module, kernel.encode())
         values = [np.array(argument) for argument in arguments]
         addresses = np.array([value.ctypes.data for value in values], np.uint64)
         geometry = blocks, 1, 1, THREADS, 1, 1
-        _call(cu.cuLaunchKernel, self._kernels[kernel], *geometry, 0, stream, addresses.ctypes.data, 0)
+        _call(
+            cu.cuLaunchKernel, self._kernels[kernel], *geometry, 0, stream, addresses.ctypes.data, 0
+        )
 
     def close(self) -> None:
         if self._context is None:

@@ -91,7 +91,9 @@ class Driver(ABC):
         """Load a cubin or PTX, which stays until `close`."""
 
     @abstractmethod
-    def _launch(self, kernel: str, blocks: int, arguments: Sequence[np.generic], stream: int) -> None: ...
+    def _launch(
+        self, kernel: str, blocks: int, arguments: Sequence[np.generic], stream: int
+    ) -> None: ...
 
     @abstractmethod
     def close(self) -> None:

@@ -39,7 +39,9 @@ class Engines:
             self._prove(key, engine)
             network = self._bundle.manifest.networks[key[0]]
             image = 4 * network.channels * key[1][0] * key[1][1] * key[1][2]
-            sizes.append((image, engine.score_bytes(len(network.classes), key[1]), engine.scratch_bytes))
+            sizes.append(
+                (image, engine.score_bytes(len(network.classes), key[1]), engine.scratch_bytes)
+            )
         return Needs(*map(max, zip(*sizes, strict=True)))
 
     def bind(self, tile: Tile, lane: Lane) -> None:

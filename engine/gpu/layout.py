@@ -51,7 +51,9 @@ class Layout:
             record += [*tile.axes, *tile.crop.start, self.vote_starts[i], self._class_starts[i]]
         into[: 4 * len(record)].view(np.int32)[:] = record
         into[self.classes_at :][: self._class_maps.nbytes].view(np.uint16)[:] = self._class_maps
-        into[self.volume_at :].view(np.float32).reshape(self.channels, *plan.input_shape)[:] = volume
+        into[self.volume_at :].view(np.float32).reshape(self.channels, *plan.input_shape)[:] = (
+            volume
+        )
 
     def unpack(self, data: Array, plan: Plan, classes: int) -> Fused:
         if data[:4].any():

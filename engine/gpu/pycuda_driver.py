@@ -36,7 +36,10 @@ class PyCudaDriver(Driver):
         check_index(index, self._call(cuda.Device.count))
         device = self._call(cuda.Device, index)
         self.info = DeviceInfo(
-            device.name(), device.compute_capability(), device.total_memory(), cuda.get_driver_version()
+            device.name(),
+            device.compute_capability(),
+            device.total_memory(),
+            cuda.get_driver_version(),
         )
         # Not pycuda.autoinit: that makes a second context, which TensorRT does not use.
         self._context = self._call(device.retain_primary_context)
@@ -107,7 +110,9 @@ class PyCudaDriver(Driver):
     def load_kernels(self, image: bytes) -> None:
         self._module = self._call(self._cuda.module_from_buffer, image + b"\0")
 
-    def _launch(self, kernel: str, blocks: int, arguments: Sequence[np.generic], stream: int) -> None:
+    def _launch(
+        self, kernel: str, blocks: int, arguments: Sequence[np.generic], stream: int
+    ) -> None:
         function = self._call(self._module.get_function, kernel)
         geometry = {"block": (THREADS, 1, 1), "grid": (blocks, 1, 1)}
         self._call(function, *arguments, **geometry, stream=self._objects[stream])

@@ -65,7 +65,9 @@ class GpuRunner:
                     self._release()
                     raise
 
-    def run(self, volume: Array, plan: Plan, monitor: Monitor, region: Array | None = None) -> Fused:
+    def run(
+        self, volume: Array, plan: Plan, monitor: Monitor, region: Array | None = None
+    ) -> Fused:
         while True:
             self.prepare(plan)
             assert self._scheduler is not None
@@ -92,8 +94,12 @@ class GpuRunner:
         shared = layout.upload_bytes + layout.download_bytes + fusion_bytes(layout, plan, classes)
         room = self._driver.free_memory() - self._off_limits - shared
         if room < needs.total:
-            raise OutOfMemory(f"one stream needs {needs.total >> 20} MB, and {room >> 20} MB is left")
-        self.streams = min(self._most_streams, len(plan.tiles), max(1, (room - _RESERVE) // needs.total))
+            raise OutOfMemory(
+                f"one stream needs {needs.total >> 20} MB, and {room >> 20} MB is left"
+            )
+        self.streams = min(
+            self._most_streams, len(plan.tiles), max(1, (room - _RESERVE) // needs.total)
+        )
         scheduler = Scheduler(self._driver, layout, plan, classes, needs, self.streams)
         if not self.engines.in_turn:
             for index, tile in enumerate(plan.tiles):

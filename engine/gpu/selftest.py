@@ -29,7 +29,9 @@ class _InputAsScores:
 
     def enqueue(self, tile: Tile, lane: Lane) -> bool:
         count = _CLASSES * tile.box.voxels
-        self.driver.launch("copy_scores", count, lane.stream, lane.input, 0, NULL, count, lane.scores)
+        self.driver.launch(
+            "copy_scores", count, lane.stream, lane.input, 0, NULL, count, lane.scores
+        )
         return False
 
 
@@ -48,7 +50,9 @@ def check_fusion(driver: Driver) -> None:
         host = start_fusion(plan, _CLASSES)
         for tile in tiles:
             host.begin(tile, classes[tile.network])
-            host.put(slice(None), cut_tile(volume, tile, plan.rescale_tiles).reshape(_CLASSES, -1).T)
+            host.put(
+                slice(None), cut_tile(volume, tile, plan.rescale_tiles).reshape(_CLASSES, -1).T
+            )
             host.end()
         expected, block = host.result(), 4 * _CLASSES * math.prod(size)
         try:

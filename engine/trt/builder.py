@@ -56,7 +56,9 @@ class EngineBuilder:
         config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, _WORKSPACE_BYTES)
         if -1 in tuple(network.get_input(0).shape):
             profile = builder.create_optimization_profile()
-            profile.set_shape("image", tuple(map(min, smallest, shape)), shape, tuple(map(max, smallest, shape)))
+            profile.set_shape(
+                "image", tuple(map(min, smallest, shape)), shape, tuple(map(max, smallest, shape))
+            )
             checked(config.add_optimization_profile(profile) >= 0, "accept the input's shape")
         timings = self._configure_device(config)
         plan = checked(builder.build_serialized_network(network, config), "build the engine")

@@ -40,7 +40,9 @@ class Engine:
         """The lane's context, made on first use."""
         if lane.stream not in self._contexts:
             checked = self._checked
-            context = checked(self._engine.create_execution_context(self._setting), "make a context")
+            context = checked(
+                self._engine.create_execution_context(self._setting), "make a context"
+            )
             checked(context.set_input_shape("image", shape), f"take an input of {shape}")
             context.set_device_memory(int(lane.scratch), lane.scratch_bytes)
             checked(context.set_tensor_address("image", int(lane.input)), "bind the input")

@@ -62,5 +62,7 @@ def _load(name: str) -> Library | None:
     except ModuleNotFoundError:
         return None
     except (ImportError, OSError) as error:
-        raise DeviceError(f"{name} is installed but does not load ({error}); reinstall it") from error
+        raise DeviceError(
+            f"{name} is installed but does not load ({error}); reinstall it"
+        ) from error
     return Library(module) if hasattr(module, "Builder") else None  # stubs alone import too

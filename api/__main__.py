@@ -1,0 +1,3 @@
+from slantrt.cli.main import main
+
+main()

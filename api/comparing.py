@@ -1,0 +1,57 @@
+"""Comparing two label files."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from slantrt.core.errors import InputError
+from slantrt.core.label_files import read_label_table
+from slantrt.core.labels import braincolor
+from slantrt.core.volume import Volume, apply_affine
+from slantrt.imaging.read import read_volume
+from slantrt.imaging.resample import box_corners, to_ras
+from slantrt.report.metrics import compare_labels
+from slantrt.report.volumes import as_text, encode_csv
+
+
+def _read_labels(path: Path) -> Volume:
+    volume = to_ras(read_volume(path))
+    with np.errstate(invalid="ignore"):
+        values = volume.data.astype(np.int32)
+    if not np.array_equal(values, volume.data):
+        raise InputError(f"{path}: its values are not whole numbers, so it is not a label image")
+    return volume.with_data(values)
+
+
+def compare(labels: Path, reference: Path, table: Path | None) -> bytes:
+    """A CSV with a row for each region, and their means. A table picks and names the regions."""
+    first, second = _read_labels(labels), _read_labels(reference)
+    corners = box_corners(first.shape)
+    apart = np.abs(apply_affine(first.affine, corners) - apply_affine(second.affine, corners)).max()
+    if first.shape != second.shape or apart > 0.1 * first.spacing.min():
+        raise InputError(
+            f"{labels} and {reference} are on different grids ({first.shape} and {second.shape}, "
+            f"{apart:.1f} mm apart); resample one onto the other"
+        )
+    names = {r.value: r.name for r in (read_label_table(table) if table else braincolor()).regions}
+    rows = compare_labels(first.data, second.data, first.spacing)
+    if table:
+        rows = [row for row in rows if row.label in names]
+    elif not names.keys() >= set(np.unique(first.data[first.data != 0]).tolist()):
+        names = {}
+    elif len(names.keys() & {row.label for row in rows}) > len(names) // 2:
+        rows = [row for row in rows if row.label in names]  # SLANT counts the rest as background
+    if not rows:
+        raise InputError(f"{labels} and {reference} hold no regions to compare")
+    figures = np.array([(r.dice, r.mean_surface_distance, r.hausdorff_distance) for r in rows])
+    means = np.ma.masked_invalid(figures).mean(axis=0).filled(np.nan)
+    titles = [*((r.label, as_text(names.get(r.label, ""))) for r in rows), ("mean", "")]
+    lines = [
+        (*title, *("" if np.isnan(x) else f"{x:.4f}" for x in values))
+        for title, values in zip(titles, (*figures, means), strict=True)
+    ]
+    return encode_csv(
+        [("label", "name", "dice", "mean_surface_distance_mm", "hausdorff_mm"), *lines]
+    )

@@ -1,0 +1,221 @@
+"""One loaded model, for any number of scans and threads."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from pathlib import Path
+from types import TracebackType
+from typing import Any, TypeVar
+
+import numpy as np
+
+from slantrt import models
+from slantrt.core.bundle import Bundle
+from slantrt.core.errors import InputError, SlantError, naming
+from slantrt.core.progress import Monitor, ProgressCallback
+from slantrt.core.volume import Array, Volume
+from slantrt.engine.gpu.cuda import open_driver
+from slantrt.engine.runner import Fused, Limits, Runner
+from slantrt.engine.select import Request, open_runner
+from slantrt.imaging.prepare import Prepared, Preparer
+from slantrt.imaging.read import as_seen, read_scan
+from slantrt.imaging.resample import resample_labels
+from slantrt.imaging.scan import Choices, Scan
+from slantrt.records import Provenance, describe_input
+from slantrt.result import Result
+
+T = TypeVar("T")
+_BYTES_PER_VOXEL = 16  # of a scan, for its copies while it is cleaned and aligned
+
+
+class Segmenter:
+    """Segments T1-weighted scans with one model.
+
+    The model loads in the background from construction on, so that the first scan is aligned
+    meanwhile. Calls from several threads prepare their scans at once and take turns on the
+    device. Nothing is printed or logged, and nothing is written but the GPU's engine cache.
+
+    Args:
+        model: ``"lite-27"``, ``"lite"``, or the folder of a bundle.
+        device: ``"auto"``, ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        backend: ``"auto"``, ``"tensorrt"``, ``"onnxruntime"`` or ``"openvino"``.
+        precision: ``"auto"`` takes the fastest that the bundle accepts. ``"fp32"``, ``"fp16"``,
+            ``"bf16"`` or ``"int8"`` insists on one.
+        threads: CPU threads. By default, all that the process may use.
+        streams: The most CUDA streams. By default, as many as fit, up to eight.
+        memory_limit_mb: Caps GPU memory, the networks kept loaded on a CPU, and a scan's size.
+        skip_outside: On a CPU, skip what lies far outside the template's brain.
+    """
+
+    def __init__(
+        self,
+        model: str | os.PathLike[str] = models.DEFAULT,
+        *,
+        device: str = "auto",
+        backend: str = "auto",
+        precision: str = "auto",
+        threads: int | None = None,
+        streams: int | None = None,
+        memory_limit_mb: int | None = None,
+        skip_outside: bool = False,
+    ) -> None:
+        memory = None if memory_limit_mb is None else memory_limit_mb << 20
+        self._request = Request(device, backend, precision, Limits(threads, streams, memory))
+        self._bundle, self._skip_outside = Bundle(models.locate(model)), skip_outside
+        if not self._request.may_use_cpu:
+            open_driver(self._request.index).close()  # fail now, not after the first registration
+        manifest = self._bundle.manifest
+        plan = None if manifest.windows else manifest.plan
+        # All work on the device goes through this one thread, in order.
+        self._device = ThreadPoolExecutor(1, "slantrt-device")
+        self._opened = self._device.submit(open_runner, self._bundle, self._request, plan)
+        try:
+            self._preparer = Preparer(self._bundle, threads)
+        except BaseException:
+            self.close()
+            raise
+
+    def segment(
+        self,
+        scan: Any,
+        affine: Array | None = None,
+        *,
+        series: str | int | None = None,
+        frame: int | None = None,
+        orientation: str | None = None,
+        progress: ProgressCallback | None = None,
+        cancel: threading.Event | None = None,
+    ) -> Result:
+        """Segment one scan. Look at ``Result.passed`` before using its labels.
+
+        Args:
+            scan: A path, a nibabel or SimpleITK image, or an array.
+            affine: For an array: the 4x4 map from its indices to RAS millimetres.
+            series: The number, UID or description of a DICOM series.
+            frame: The volume of a 4D series, from 0.
+            orientation: ``"qform"``, ``"sform"`` or axis codes such as ``"RAS"``.
+            progress: Called with a stage's name and how far it is, from 0 to 1, in any thread.
+            cancel: Once it is set, the call raises `Cancelled`.
+        """
+        began, monitor = time.perf_counter(), Monitor(progress, cancel)
+        choices = Choices(None if series is None else str(series), frame, orientation)
+        path = Path(scan) if isinstance(scan, str | os.PathLike) else None
+        with naming(path) if path else contextlib.nullcontext(), _memory_errors():
+            with monitor.stage("read"):
+                source = read_scan(scan, affine, choices)
+                self._check_memory(source)
+            volume = as_seen(source, choices)
+            prepared = self._preparer.prepare(volume, monitor)
+        with _memory_errors():
+            fused, provenance = self._infer(prepared, monitor)
+            with monitor.stage("restore"):
+                labels = self._restore(fused, prepared, volume)
+        provenance.input.update(describe_input(path, choices), sha256=_fingerprint(source.volume))
+        with monitor.stage("checks"):
+            result = Result(
+                source, volume.affine, labels, prepared, fused, provenance, monitor.seconds
+            )
+        monitor.seconds["total"] = time.perf_counter() - began
+        return result
+
+    def warm_up(self) -> None:
+        """Finish loading and run the model once, so that the first scan is as fast as the rest."""
+        self.segment(models.EXAMPLE)
+
+    def close(self) -> None:
+        """Wait for work on the device, and free the model."""
+        self._close(wait=True)
+
+    def __enter__(self) -> Segmenter:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
+        self._close(wait=not isinstance(error, KeyboardInterrupt))
+
+    def _close(self, wait: bool) -> None:
+        def free() -> None:
+            if self._opened.exception() is None:
+                self._opened.result()[0].close()
+
+        try:
+            freed = self._device.submit(free)
+        except RuntimeError:  # closed before
+            return
+        self._device.shutdown(wait)
+        if wait:
+            freed.result()
+
+    def _check_memory(self, scan: Scan) -> None:
+        limit, needed = self._request.limits.memory, scan.volume.data.size * _BYTES_PER_VOXEL
+        if limit and needed > limit:
+            raise InputError(
+                f"preparing {scan.volume.shape} voxels takes about {needed >> 20} MB, over the "
+                f"memory limit of {limit >> 20} MB; raise it, or crop the scan"
+            )
+
+    def _infer(self, prepared: Prepared, monitor: Monitor) -> tuple[Fused, Provenance]:
+        with monitor.stage("load"):
+            runner, reason = _awaited(self._opened, monitor)
+        region = prepared.near_brain() if self._skip_outside and runner.device == "cpu" else None
+
+        def run(runner: Runner) -> Fused:
+            with monitor.stage("network"):
+                return runner.run(prepared.input, prepared.plan, monitor, region)
+
+        fused = self._on_device(lambda: run(runner), monitor)
+        return fused, Provenance(self._bundle, runner, reason, skipped_outside=region is not None)
+
+    def _on_device(self, work: Callable[[], T], monitor: Monitor) -> T:
+        try:
+            future = self._device.submit(work)
+        except RuntimeError as error:
+            raise SlantError("this Segmenter is closed") from error
+        try:
+            return _awaited(future, monitor)
+        except BaseException:
+            future.cancel()
+            monitor.abandon()
+            raise
+
+    def _restore(self, fused: Fused, prepared: Prepared, scan: Volume) -> Array:
+        classes = prepared.cropped(fused.classes)
+        self._preparer.split_midline(classes, prepared)
+        on_grid = prepared.image.with_data(classes)
+        native = resample_labels(
+            on_grid, scan.shape, scan.affine, threads=self._request.limits.threads
+        )
+        return np.asarray(self._bundle.manifest.labels.values[native.data])
+
+
+def _awaited(future: Future[T], monitor: Monitor) -> T:
+    while not wait([future], 0.05).done:
+        monitor.check()
+    return future.result()
+
+
+def _fingerprint(volume: Volume) -> str:
+    digest = hashlib.sha256(volume.affine.round(4).tobytes())
+    digest.update(np.ascontiguousarray(volume.data.T).data)
+    return digest.hexdigest()
+
+
+@contextlib.contextmanager
+def _memory_errors() -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        words = ("allocate", "bad_alloc")  # ITK and OpenVINO report it as text
+        if isinstance(error, RuntimeError) and not any(word in str(error) for word in words):
+            raise
+        raise SlantError("there is not enough memory; free some, or use --model lite") from error

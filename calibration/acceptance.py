@@ -1,0 +1,110 @@
+"""Judging a precision by how well its labels match FP32's."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from slantrt import models
+from slantrt.core.bundle import Bundle, write_manifest
+from slantrt.core.errors import DeviceError
+from slantrt.core.manifest import Manifest, Verdict
+from slantrt.core.plan import SLANT_TILE, Box, Plan
+from slantrt.core.progress import Monitor
+from slantrt.core.volume import Array, triple
+from slantrt.engine.cpu.backends import OpenVino, cpu_precisions
+from slantrt.engine.cpu.runner import HostRunner
+from slantrt.engine.ort_runner import OrtRunner
+from slantrt.engine.runner import Limits, Runner
+from slantrt.imaging.prepare import Preparer
+from slantrt.imaging.read import read_volume
+from slantrt.report.metrics import dice_by_label
+
+REQUIRED_DICE = {"fp16": 0.99, "bf16": 0.99, "int8": 0.97}
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    input: Array
+    plan: Plan
+
+
+def labels_in(
+    bundle: Bundle, precision: str, trials: Sequence[Trial], monitor: Monitor
+) -> list[Array]:
+    """On the CPU, which can only imitate FP16: it rounds every weight and tensor."""
+    limits = Limits()
+    runner: Runner
+    if precision == "fp16":
+        runner = OrtRunner(bundle, None, precision, limits)
+    else:
+        runner = HostRunner(bundle, OpenVino(precision, limits.cores), precision, limits)
+    values = bundle.manifest.labels.values
+    with contextlib.closing(runner), monitor.stage(f"check {precision}"):
+        return [values[runner.run(trial.input, trial.plan, monitor).classes] for trial in trials]
+
+
+def judge(
+    bundle: Bundle,
+    precision: str,
+    trials: Sequence[Trial],
+    references: Sequence[Array],
+    checked_on: str,
+    monitor: Monitor,
+) -> Verdict:
+    """Dice is averaged over each scan's regions, and then over the scans."""
+    try:
+        found = labels_in(bundle, precision, trials, monitor)
+    except DeviceError as error:
+        return Verdict(False, 0.0, f"all: {str(error).split(',')[0]}", 0.0, checked_on)
+    scores = [dice_by_label(*pair) for pair in zip(found, references, strict=True)]
+    if not all(scores):
+        return Verdict(False, 0.0, "all: FP32 itself labels nothing", 0.0, checked_on)
+    mean = float(np.mean([np.mean(list(by_label.values())) for by_label in scores]))
+    worst, value = min((dice, value) for by_label in scores for value, dice in by_label.items())
+    name = next(label.name for label in bundle.manifest.labels.regions if label.value == value)
+    return Verdict(
+        mean >= REQUIRED_DICE[precision], round(mean, 5), name, round(worst, 4), checked_on
+    )
+
+
+def central_part(trial: Trial, manifest: Manifest) -> Trial:
+    """About one tile's worth of a scan, from its middle."""
+    plan = trial.plan
+    if plan.fusion == "strongest":
+        return trial
+    middle = np.array(plan.shape) / 2
+    tile = min(plan.tiles, key=lambda t: np.abs(np.add(t.box.start, t.box.stop) / 2 - middle).sum())
+    box = tile.box
+    if manifest.windows and manifest.windows.halo is not None:  # so a crop is as good as the whole
+        size = triple(np.minimum(SLANT_TILE, plan.shape))
+        box = Box(triple(middle - np.array(size) / 2), size)
+    whole = Box((0, 0, 0), box.size)
+    alone = Plan(box.size, (replace(tile, box=whole, keep=whole),), "vote", plan.rescale_tiles)
+    return Trial(trial.input[(slice(None), *box.slices)], alone)
+
+
+def screen(bundle: Bundle, monitor: Monitor) -> Bundle:
+    """Give a new bundle first verdicts on the 16-bit precisions, from the sample head."""
+    prepared = Preparer(bundle).prepare(read_volume(models.EXAMPLE), monitor)
+    trials = [central_part(Trial(prepared.input, prepared.plan), bundle.manifest)]
+    references = labels_in(bundle, "fp32", trials, monitor)
+    verdicts = {
+        precision: judge(
+            bundle, precision, trials, references, "the middle of the sample head", monitor
+        )
+        for precision in ("fp16", *cpu_precisions() & {"bf16"})
+    }
+    return write_manifest(bundle.folder, replace(bundle.manifest, verdicts=verdicts))
+
+
+def describe(manifest: Manifest) -> list[str]:
+    return [
+        f"{precision} {'accepted' if v.accepted else 'rejected'}: mean Dice {v.mean_dice:.4f} against "
+        f"fp32 (needs {REQUIRED_DICE[precision]}) on {v.checked_on}; worst is {v.worst_region}, "
+        f"{v.worst_dice:.3f}"
+        for precision, v in manifest.verdicts.items()
+    ] or ["no precision was checked, so runs use fp32 until slantrt calibrate accepts another"]

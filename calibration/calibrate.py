@@ -1,0 +1,167 @@
+"""Calibrating a bundle on some scans, and judging the result on others."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from slantrt import models
+from slantrt.calibration.acceptance import REQUIRED_DICE, Trial, central_part, judge, labels_in
+from slantrt.calibration.int8 import Ranges, candidate_layers, quantised_graphs
+from slantrt.calibration.ranges import record_ranges, unfit_for_half
+from slantrt.core.bundle import Bundle, check_replaceable, write_manifest
+from slantrt.core.errors import InputError, naming
+from slantrt.core.files import ensure_writable, replacing_folder, sha256
+from slantrt.core.plan import Tile
+from slantrt.core.progress import Monitor
+from slantrt.engine.cpu.backends import cpu_precisions
+from slantrt.engine.half import read_graph
+from slantrt.engine.tiles import cut_tile
+from slantrt.export.store import GraphStore
+from slantrt.imaging.prepare import Preparer
+from slantrt.imaging.read import read_scan
+from slantrt.report.quality import check_scan
+
+_TILES_PER_SCAN = 3  # of a network that serves many
+
+
+def calibrate(
+    bundle: Bundle, scans: Sequence[Path], precision: str, output: Path | None, monitor: Monitor
+) -> Bundle:
+    """The first half of the scans calibrates and the rest judges; after one, the sample head."""
+    if output is None and models.is_built_in(bundle.folder):
+        raise InputError("a built-in model cannot be changed; write a calibrated copy with -o")
+    if precision == "bf16" and precision not in cpu_precisions():
+        raise InputError("this CPU has no BF16 instructions, so it cannot check BF16")
+    target = output or bundle.folder
+    check_replaceable(target)
+    ensure_writable(target.resolve().parent)
+    if len({sha256(scan) if scan.is_file() else scan.resolve() for scan in scans}) < len(scans):
+        raise InputError("a scan was given twice, so it could both calibrate and judge; remove one")
+    preparer = Preparer(bundle)
+    trials = [
+        _trial(preparer, scan, monitor) for scan in (*scans, *[models.EXAMPLE] * (len(scans) == 1))
+    ]
+    count = 0 if precision == "bf16" else len(trials) // 2  # BF16 has FP32's range
+    fitting, held_out = trials[:count], trials[count:]
+    checked_on = f"{len(held_out)} held-out scan{'s' * (len(held_out) > 1)}"
+
+    with replacing_folder(target) as staging:
+        fresh = _copy(bundle, staging, keep_int8=precision != "int8")
+        if fitting:
+            fit = _fit_int8 if precision == "int8" else _fit_half
+            fresh = fit(fresh, _ranges(fresh, fitting, monitor), fitting, monitor)
+        references = labels_in(fresh, "fp32", held_out, monitor)
+        where = checked_on if len(scans) > 1 or not count else "the sample head"
+        verdicts = {precision: judge(fresh, precision, held_out, references, where, monitor)}
+        write_manifest(
+            staging, replace(fresh.manifest, verdicts=fresh.manifest.verdicts | verdicts)
+        )
+    return Bundle(target)
+
+
+def _trial(preparer: Preparer, scan: Path, monitor: Monitor) -> Trial:
+    with naming(scan):
+        prepared = preparer.prepare(read_scan(scan).volume, monitor)
+        for check in check_scan(prepared.alignment):
+            if check.status == "fail":
+                raise InputError(f"not fit to calibrate on. {check.message}")
+    return Trial(prepared.input, prepared.plan)
+
+
+def _copy(bundle: Bundle, folder: Path, keep_int8: bool) -> Bundle:
+    manifest = bundle.manifest
+    names = [name for name in manifest.files if keep_int8 or ".int8." not in name]
+    engines = [path.relative_to(bundle.folder) for path in bundle.folder.glob("engines/*.plan")]
+    for name in (*names, *engines):
+        (folder / name).parent.mkdir(exist_ok=True)
+        try:
+            os.link(bundle.folder / name, folder / name)  # these files are never rewritten
+        except OSError:
+            shutil.copyfile(bundle.folder / name, folder / name)
+    networks = {k: v if keep_int8 else replace(v, int8=None) for k, v in manifest.networks.items()}
+    files = {name: manifest.files[name] for name in names}
+    return write_manifest(folder, replace(manifest, networks=networks, files=files))
+
+
+def _ranges(bundle: Bundle, trials: Sequence[Trial], monitor: Monitor) -> dict[str, Ranges]:
+    ranges: dict[str, Ranges] = {}
+    with monitor.stage("ranges"):
+        for name, network in bundle.manifest.networks.items():
+            images = (
+                cut_tile(trial.input, tile, trial.plan.rescale_tiles)
+                for trial in trials
+                for tile in _spread([t for t in trial.plan.tiles if t.network == name])
+            )
+            ranges[name] = record_ranges(
+                read_graph(bundle.model(network.graphs, network.graphs.whole)), images
+            )
+            monitor.advance(len(ranges) / len(bundle.manifest.networks))
+    return ranges
+
+
+def _spread(tiles: list[Tile]) -> list[Tile]:
+    """From the last, which is the most central, to the first."""
+    return tiles[:: -max(1, (len(tiles) - 1) // (_TILES_PER_SCAN - 1))]
+
+
+def _fit_half(
+    bundle: Bundle, ranges: dict[str, Ranges], trials: Sequence[Trial], monitor: Monitor
+) -> Bundle:
+    networks = {
+        name: replace(network, keep_fp32=unfit_for_half(ranges[name]))
+        for name, network in bundle.manifest.networks.items()
+    }
+    return write_manifest(bundle.folder, replace(bundle.manifest, networks=networks))
+
+
+def _fit_int8(
+    bundle: Bundle, ranges: dict[str, Ranges], trials: Sequence[Trial], monitor: Monitor
+) -> Bundle:
+    """Quantise every layer; while the calibration scan suffers, spare the most sensitive ones."""
+    networks = bundle.manifest.networks
+    part = [central_part(trials[0], bundle.manifest)]
+    tried = {tile.network for tile in part[0].plan.tiles}
+    layers = {name: candidate_layers(bundle, network) for name, network in networks.items()}
+    ordered = layers[part[0].plan.tiles[0].network]
+    if not ordered:
+        raise InputError(
+            f"{bundle.folder.name}: the network has no convolution that INT8 would speed up"
+        )
+    references = labels_in(bundle, "fp32", part, monitor)
+
+    def without(spared: set[str], names: set[str]) -> Bundle:
+        store = GraphStore(bundle.folder)
+        changed = {
+            name: replace(
+                networks[name],
+                int8=quantised_graphs(
+                    bundle, store, name, set(layers[name]) - spared, ranges[name]
+                ),
+            )
+            for name in sorted(names)
+        }
+        for stale in set(bundle.folder.glob("*.int8.*")):
+            if not any(
+                stale.name in (*n.int8.models, *n.int8.weights) for n in changed.values() if n.int8
+            ):
+                stale.unlink()
+        return write_manifest(bundle.folder, replace(bundle.manifest, networks=networks | changed))
+
+    def dice(spared: set[str]) -> float:
+        return judge(without(spared, tried), "int8", part, references, "", monitor).mean_dice
+
+    # Ranges fit the calibration scan best, so it has to pass with something to spare.
+    goal, spared = REQUIRED_DICE["int8"] + 0.008, set[str]()
+    if dice(spared) < goal:
+        groups = [set(ordered[i : i + 2]) for i in range(0, len(ordered), 2)]
+        groups.sort(key=lambda group: dice(set(ordered) - group))
+        for group in groups[:-1]:
+            spared |= group
+            if dice(spared) >= goal:
+                break
+    with monitor.stage("quantise"):
+        return without(spared, set(networks))

@@ -1,0 +1,44 @@
+"""Loading a checkpoint into the PyTorch module that an exported graph is checked against."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import nn
+
+from slantrt.core.errors import InputError
+from slantrt.core.volume import Array
+from slantrt.export.checkpoints import State
+
+
+def shape_of(state: State, name: str) -> tuple[int, ...]:
+    if name not in state or state[name].ndim != 5:
+        raise InputError(f"the convolution {name} is missing")
+    return tuple(state[name].shape)
+
+
+def filled(make: Callable[[], nn.Module], state: State, unused: tuple[str, ...] = ()) -> nn.Module:
+    """Names that contain one of ``unused`` are ignored. All others must fit exactly."""
+    with torch.device("meta"):
+        module = make()
+    expected = {k: v for k, v in module.state_dict().items() if "num_batches" not in k}
+    for name, tensor in expected.items():
+        if name not in state:
+            raise InputError(f"{name} is missing")
+        if state[name].shape != tuple(tensor.shape):
+            raise InputError(f"{name} has the shape {state[name].shape}, not {tuple(tensor.shape)}")
+    for name in sorted(state.keys() - expected.keys()):
+        if not any(part in name for part in unused):
+            raise InputError(f"{name} does not belong to this architecture")
+    tensors = {name: torch.from_numpy(state[name]) for name in expected}
+    module.load_state_dict(tensors, strict=False, assign=True)
+    return module.eval()
+
+
+def as_function(module: Callable[[torch.Tensor], torch.Tensor]) -> Callable[[Array], Array]:
+    def run(image: Array) -> Array:
+        with torch.inference_mode():
+            return module(torch.from_numpy(image)).numpy()
+
+    return run

@@ -1,0 +1,40 @@
+"""NIfTI output that lies exactly on its input, whichever form a viewer believes."""
+
+from __future__ import annotations
+
+import gzip
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from slantrt.core.volume import Volume
+
+_GEOMETRY = (
+    "qform_code", "sform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y",
+    "qoffset_z", "srow_x", "srow_y", "srow_z",
+)  # fmt: skip
+
+
+def nifti_image(volume: Volume, like: Any = None) -> nib.Nifti1Image:
+    """``like`` is the input's NIfTI header, if it had one."""
+    header = nib.Nifti1Header()
+    header.set_data_shape(volume.shape)
+    header.set_data_dtype(volume.data.dtype)
+    if like is None:
+        header.set_qform(volume.affine, "scanner")
+        header.set_sform(volume.affine, "scanner")
+        header.set_xyzt_units("mm")
+    else:
+        for field in _GEOMETRY:
+            header[field] = like[field]
+        header["pixdim"][:4] = -1 if like["pixdim"][0] < 0 else 1, *np.abs(like["pixdim"][1:4])
+        header["xyzt_units"] = like["xyzt_units"] & 7
+    image = nib.Nifti1Image(volume.data, header.get_best_affine(), header)
+    image.header.set_slope_inter(1, 0)
+    return image
+
+
+def encode_nifti(volume: Volume, like: Any = None, level: int = 1) -> bytes:
+    """The bytes of a .nii.gz file. Labels pack well at the fastest level."""
+    return gzip.compress(nifti_image(volume, like).to_bytes(), level, mtime=0)

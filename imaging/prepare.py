@@ -1,0 +1,128 @@
+"""From a scan to a bundle's input, and from its classes back to the scan's grid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from slantrt.core.bundle import ATLASES, HARMONISATION, MASK, TEMPLATE, Bundle
+from slantrt.core.plan import Plan
+from slantrt.core.progress import Monitor
+from slantrt.core.volume import Array, Triple, Volume, apply_affine, grid_affine, triple
+from slantrt.imaging.atlases import atlas_input, read_atlases
+from slantrt.imaging.bias import correct_bias
+from slantrt.imaging.clean import clean
+from slantrt.imaging.intensity import normalise
+from slantrt.imaging.read import read_volume
+from slantrt.imaging.register import Alignment, Registrar
+from slantrt.imaging.resample import block_mean, resample, shrink, smooth, to_ras
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    input: Array  # (channels, x, y, z)
+    plan: Plan
+    image: Volume  # the scan on the networks' grid, before the intensity recipe
+    brain: Array  # the template's mask on that grid
+    alignment: Alignment
+    warnings: list[str]
+
+    def cropped(self, fused: Array) -> Array:
+        """Without the padding that the plan added."""
+        return fused[tuple(slice(side) for side in self.image.shape)]
+
+    def near_brain(self) -> Array:
+        """The plan's voxels within about 10 mm of the template's brain."""
+        coarse = block_mean(
+            self.image.with_data(self.brain), triple(np.maximum(1, 4 // self.image.spacing))
+        )
+        near = coarse.with_data(smooth(coarse.data, 4))
+        return np.asarray(
+            resample(near, self.plan.shape, self.image.affine, extend=True).data > 0.03
+        )
+
+
+class Preparer:
+    """Safe to share between threads."""
+
+    def __init__(self, bundle: Bundle, threads: int | None = None) -> None:
+        self._manifest, self._threads = bundle.manifest, threads
+        self._template, self._mask = (read_volume(bundle.file(name)) for name in (TEMPLATE, MASK))
+        self._registrar = Registrar(self._template, self._mask, threads)
+        recipe = bundle.manifest.recipe
+        self._harmonisation = bundle.arrays(HARMONISATION) if recipe.intensity == "huber" else None
+        self._atlases = read_atlases(bundle.file(ATLASES)) if recipe.atlas_patches else None
+
+    @property
+    def template(self) -> Volume:
+        return self._template
+
+    def prepare(self, scan: Volume, monitor: Monitor) -> Prepared:
+        recipe = self._manifest.recipe
+        with monitor.stage("align"):
+            upright = to_ras(scan)
+            cleaned, warnings = clean(upright)
+            alignment = self._registrar.align(cleaned)
+            if recipe.intensity == "none":
+                raw = np.nan_to_num(upright.data.astype(np.float32), posinf=0, neginf=0)
+                cleaned = upright.with_data(raw)
+            image, brain = self._on_grid(cleaned, alignment.to_scan)
+        if recipe.bias_correction:
+            with monitor.stage("bias"):
+                image = correct_bias(image, brain)
+        with monitor.stage("intensity"):
+            data = normalise(image.data, brain, recipe, self._regression)
+        plan = self._manifest.plan_for(image.shape)
+        if self._atlases:
+            with monitor.stage("atlases"):
+                channels, plan = atlas_input(
+                    data, self._atlases, plan, recipe.atlas_patches, monitor
+                )
+        else:
+            widths = [(0, want - have) for want, have in zip(plan.shape, data.shape, strict=True)]
+            channels = np.pad(data, widths, constant_values=data.min())[None]
+        return Prepared(channels, plan, image, brain, alignment, warnings)
+
+    def split_midline(self, classes: Array, prepared: Prepared) -> None:
+        if self._manifest.midline:
+            both, right = self._manifest.midline
+            voxels = np.argwhere(classes == both)
+            to_template = np.linalg.inv(prepared.alignment.to_scan) @ prepared.image.affine
+            classes[tuple(voxels[apply_affine(to_template, voxels)[:, 0] > 0].T)] = right
+
+    @cached_property
+    def _template_grid(self) -> tuple[Triple, Array]:
+        shape = self._manifest.recipe.grid or self._template.shape
+        step = np.divide(self._template.shape, shape)
+        return shape, self._template.affine @ grid_affine(step, (step - 1) / 2)
+
+    @cached_property
+    def _regression(self) -> dict[str, Array] | None:
+        """SLANT's intensity model, for the grid that the networks see."""
+        model, (shape, affine) = self._harmonisation, self._template_grid
+        if model is None or shape == self._template.shape:
+            return model
+        brain = resample(
+            self._template.with_data(model["brain"].view(np.uint8)), shape, affine, order=0
+        )
+        ranks = np.linspace(0, len(model["regressand"]) - 1, np.count_nonzero(brain.data))
+        return {"brain": brain.data > 0, "regressand": model["regressand"][ranks.astype(np.intp)]}
+
+    def _on_grid(self, scan: Volume, to_scan: Array) -> tuple[Volume, Array]:
+        recipe = self._manifest.recipe
+        if recipe.space == "template":
+            shape, affine = self._template_grid
+            affine = to_scan @ affine
+        else:
+            step = np.where(
+                np.isclose(scan.spacing, recipe.spacing, 1e-3), 1, recipe.spacing / scan.spacing
+            )
+            shape = triple(np.maximum(1, np.rint(scan.shape / step)))
+            affine = scan.affine @ grid_affine(step, (step - 1) / 2)
+        source = shrink(scan, float(np.linalg.norm(affine[:3, :3], axis=0).min()))
+        native = recipe.space == "native"
+        image = resample(source, shape, affine, extend=native, threads=self._threads)
+        mask = Volume(self._mask.data, to_scan @ self._mask.affine)
+        return image, resample(mask, shape, affine, order=0, threads=self._threads).data > 0

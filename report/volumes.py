@@ -1,0 +1,37 @@
+"""Region volumes, and SLANT's table of them."""
+
+from __future__ import annotations
+
+import csv
+import io
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from slantrt.core.labels import LabelTable
+from slantrt.core.volume import Volume
+
+HEADER = ("Label Name (BrainCOLOR)", "Label Number (BrainCOLOR)", "Label Volume (mm^3)")
+
+
+def region_volumes(labels: Volume, table: LabelTable) -> dict[int, float]:
+    """Cubic millimetres by label value, for every region of the table."""
+    values, counts = np.unique(labels.data[labels.data != 0], return_counts=True)
+    found = dict(zip(values.tolist(), counts.tolist(), strict=True))
+    return {label.value: found.get(label.value, 0) * labels.voxel_volume for label in table.regions}
+
+
+def as_text(cell: str) -> str:
+    """Keep a spreadsheet from running a name as a formula."""
+    return f"'{cell}" if cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+
+
+def encode_csv(rows: Iterable[Iterable[object]], delimiter: str = ",") -> bytes:
+    text = io.StringIO()
+    csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode(errors="backslashreplace")
+
+
+def volume_table(volumes: Mapping[int, float], table: LabelTable) -> bytes:
+    rows = [(as_text(one.name), one.value, f"{volumes[one.value]:.2f}") for one in table.regions]
+    return encode_csv([HEADER, *rows])
