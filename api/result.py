@@ -67,6 +67,7 @@ class Result:
         filled = np.count_nonzero(on_grid[prepared.brain]) / max(1, prepared.brain.sum())
         self._checks = [
             *quality.check_scan(alignment),
+            quality.check_resolution(scan.volume.spacing),
             *quality.check_labels(
                 self.volumes, table, min(1, filled / max(alignment.coverage, 0.1))
             ),

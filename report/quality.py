@@ -70,6 +70,15 @@ def check_scan(alignment: Alignment) -> list[Check]:
     ]  # fmt: skip
 
 
+def check_resolution(spacing: Array) -> Check:
+    coarsest = float(spacing.max())
+    return _judge(
+        "resolution", coarsest, False, coarsest > 1.6,
+        f"The voxels are fine enough ({coarsest:.1f} mm at most).",
+        f"The voxels are up to {coarsest:.1f} mm thick, so small regions and the cortex are imprecise.",
+    )  # fmt: skip
+
+
 def check_labels(
     volumes: Mapping[int, float], table: LabelTable, labelled_share: float
 ) -> list[Check]:

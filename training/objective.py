@@ -8,7 +8,19 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from slantrt.core.volume import Triple, triple
 from slantrt.export.self_ensemble import CODE, SelfEnsembleUNet
+from training.patches import Batch
+from training.runs import autocast
+
+
+def predict(network: SelfEnsembleUNet, batch: Batch, volume: Triple) -> Tensor:
+    """The scores (N * P, classes) at a batch's sampled voxels."""
+    place = network.place(batch.starts, triple(batch.images.shape[2:]), volume)
+    centred = network.centre(batch.images)
+    with autocast(centred.device):
+        trunk = network.trunk(centred, place.contiguous(memory_format=torch.channels_last_3d))
+        return scores_at(network, centred, trunk, batch.voxels)
 
 
 def scores_at(
@@ -16,7 +28,7 @@ def scores_at(
 ) -> Tensor:
     """What ``network.forward`` gives at ``voxels`` (N, P, 3), as (N * P, classes)."""
     coarse = _interpolate(torch.cat(network.context(*trunk), 1), voxels)
-    padded = F.pad(centred, (1,) * 6)
+    padded = F.pad(centred, (1,) * 6).contiguous()
     around = voxels.new_tensor(list(itertools.product(range(3), repeat=3)))
     strides = voxels.new_tensor(padded.stride()[2:])
     first = (voxels * strides).sum(-1) + _offsets(padded, voxels)

@@ -12,11 +12,14 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from slantrt.core.labels import LabelTable
+from slantrt.core.plan import Box
 from slantrt.core.volume import Array, Triple, Volume, apply_affine
 from slantrt.imaging.pose_search import rotation
 from slantrt.imaging.resample import block_mean
 from training import augment
 from training.template import AFFINE, SHAPE
+
+_EVERYWHERE = Box((0, 0, 0), SHAPE)
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,10 @@ class Batch:
     starts: Tensor  # (N, 3): where each patch begins in the template grid
     voxels: Tensor  # (N, P, 3): the voxels at which the loss is taken
     classes: Tensor  # (N, P)
+
+    def permuted(self, axes: Triple) -> Batch:
+        images = self.images.permute(0, 1, *(2 + axis for axis in axes))
+        return Batch(images, self.starts[:, list(axes)], self.voxels[..., list(axes)], self.classes)
 
     def to(self, device: torch.device) -> Batch:
         return Batch(*(tensor.to(device) for tensor in vars(self).values()))
@@ -71,6 +78,20 @@ class Patches:
         chosen = np.random.default_rng(0).choice(voxels, 20_000, p=odds / odds.sum())
         return apply_affine(np.linalg.inv(case.to_voxels @ AFFINE), chosen)
 
+    def class_extents(self) -> tuple[Array, Array]:
+        """The lowest and highest template voxel (classes, 3) that a class reaches in any case."""
+        low, high = np.full((2, len(self._mirrored), 3), np.inf) * [[[1]], [[-1]]]
+        for case in {*self._manual, *self._auxiliary}:
+            voxels = np.argwhere(case.classes[::2, ::2, ::2]) * 2
+            classes = case.classes[tuple(voxels.T)]
+            points = apply_affine(np.linalg.inv(case.to_voxels @ AFFINE), voxels)
+            mirrored = points * (-1, 1, 1) + (SHAPE[0] - 1, 0, 0)
+            for which, where in ((classes, points), (self._mirrored[classes], mirrored)):
+                np.minimum.at(low, which, where)
+                np.maximum.at(high, which, where)
+        low[0], high[0] = -np.inf, np.inf
+        return low, high
+
     def batch(
         self,
         rng: augment.Rng,
@@ -78,15 +99,17 @@ class Patches:
         count: int,
         points: int,
         auxiliary: float,
-        start: Triple | None = None,
+        within: Box = _EVERYWHERE,
     ) -> Batch:
         """``count`` patches, each model-labelled with probability ``auxiliary``."""
+        centres = self._centres[
+            ((self._centres >= within.start) & (self._centres < within.stop)).all(1)
+        ]
         drawn = []
         for _ in range(count):
             cases = self._auxiliary if rng.random() < auxiliary else self._manual
-            centre = rng.choice(self._centres) + rng.normal(0, 6, 3)
-            corner = np.clip(np.rint(centre - np.array(size) / 2), 0, np.subtract(SHAPE, size))
-            corner = corner if start is None else np.array(start)
+            corner = np.rint(rng.choice(centres) + rng.normal(0, 6, 3) - np.array(size) / 2)
+            corner = np.clip(corner, within.start, np.subtract(within.stop, size))
             drawn.append(self._patch(rng, cases[rng.integers(len(cases))], corner, size, points))
         return Batch(*(torch.stack(part) for part in zip(*drawn, strict=True)))
 

@@ -12,16 +12,20 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
+from slantrt.core.bundle import MASK, TEMPLATE
+from slantrt.core.files import write_files
 from slantrt.core.labels import LabelTable, braincolor
 from slantrt.core.volume import Array, Volume, apply_affine, grid_affine, triple
 from slantrt.imaging.bias import bias_field
 from slantrt.imaging.intensity import white_level
+from slantrt.imaging.nifti_out import encode_nifti
 from slantrt.imaging.register import Registrar
 from slantrt.imaging.resample import block_mean, box_corners, resample, resample_labels
+from slantrt.models import default_file
+from training.runs import LABELS, table_of
 from training.skulls import transplant
 from training.template import AFFINE, SHAPE, aligned, average, brain_distance, load
 
@@ -64,7 +68,10 @@ def merge_muse_white_matter(labels: Array) -> Array:
 
 def _classes(source: Source, table: LabelTable) -> Volume:
     labels = load(source.labels)
-    return labels.with_data(table.to_classes(merge_muse_white_matter(labels.data.astype(int))))
+    values = labels.data.astype(int)
+    if table == braincolor():
+        values = merge_muse_white_matter(values)
+    return labels.with_data(table.to_classes(values))
 
 
 def _normalised(source: Source, template: Volume, mask: Volume) -> tuple[Volume, Array]:
@@ -141,8 +148,7 @@ def prepare(sources: list[Source], table: LabelTable, seed: tuple[Path, Path], o
         if not (out / "mask.nii.gz").exists():
             share = partial(_template_share, table=table, seed=(load(seed[0]), load(seed[1])))
             template, mask = average(*map(list, zip(*pool.map(share, sources), strict=True)))
-            for name, volume in (("template", template), ("mask", mask)):
-                nib.save(nib.Nifti1Image(volume.data, volume.affine), out / f"{name}.nii.gz")
+            write_files({out / TEMPLATE: encode_nifti(template), out / MASK: encode_nifti(mask)})
         list(pool.map(partial(_write_case, table=table, out=out), sources))
         cases = sorted((out / "cases").glob("*.npz"))
         brains = [path for path in cases if np.load(path)["stripped"]]
@@ -159,14 +165,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("manual", type=Path, help="folder of NAME_t1 and NAME_labels.nii.gz")
     parser.add_argument("--auxiliary", type=Path, help="the same, for model-labelled whole heads")
-    parser.add_argument("--template", type=Path, required=True, help="defines the space")
-    parser.add_argument("--mask", type=Path, required=True, help="that template's brain")
+    parser.add_argument(
+        "--template", type=Path, default=default_file(TEMPLATE), help="defines the space"
+    )
+    parser.add_argument(
+        "--mask", type=Path, default=default_file(MASK), help="that template's brain"
+    )
+    parser.add_argument("--labels", type=Path, help="a label table (default: BrainCOLOR)")
     parser.add_argument("-o", "--out", type=Path, required=True)
     args = parser.parse_args()
     sources = find_sources(args.manual, manual=True)
     if args.auxiliary:
         sources += find_sources(args.auxiliary, manual=False)
-    prepare(sources, braincolor(), (args.template, args.mask), args.out)
+    if args.labels:
+        write_files({args.out / LABELS: args.labels.read_bytes()})
+    prepare(sources, table_of(args.out), (args.template, args.mask), args.out)
 
 
 if __name__ == "__main__":

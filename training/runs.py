@@ -6,6 +6,12 @@ from pathlib import Path
 
 import torch
 
+from slantrt.core.label_files import read_label_table
+from slantrt.core.labels import LabelTable, braincolor
+from slantrt.export.checkpoints import load_state
+
+LABELS = "labels.txt"
+
 
 def pick_device() -> torch.device:
     return torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -25,3 +31,12 @@ def save(state: dict, path: Path) -> None:
     partial = path.with_suffix(".partial")
     torch.save(state, partial)
     partial.replace(path)
+
+
+def weights_of(path: Path) -> dict[str, torch.Tensor]:
+    return {k: torch.from_numpy(v) for k, v in load_state(path).items() if k != "axes"}
+
+
+def table_of(folder: Path) -> LabelTable:
+    """The labels that `training.prepare` used."""
+    return read_label_table(folder / LABELS) if (folder / LABELS).exists() else braincolor()

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
 from slantrt.core.volume import Array, Volume, grid_affine
+from slantrt.imaging.read import read_volume
 from slantrt.imaging.resample import resample, to_ras
 
 SHAPE = (172, 220, 156)
@@ -17,8 +17,8 @@ AFFINE = grid_affine(1.0, (-85.5, -126.0, -68.0))
 
 
 def load(path: Path) -> Volume:
-    image = nib.load(path)
-    return to_ras(Volume(image.get_fdata(dtype=np.float32).squeeze(), image.affine))
+    volume = to_ras(read_volume(path))
+    return volume.with_data(volume.data.astype(np.float32))
 
 
 def brain_distance(tissue: Volume, closing_mm: float = 5) -> Array:

@@ -1,0 +1,123 @@
+import ast
+import gc
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+import SimpleITK as sitk
+
+import slantrt
+from slantrt.imaging.read import read_volume
+from slantrt.imaging.resample import block_mean
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(scope="module")
+def expected(quick, head_file):
+    return quick.segment(head_file).labels
+
+
+def test_every_kind_of_input_from_several_threads(quick, head_file, expected):
+    image = nib.load(head_file)
+    inputs = (str(head_file),), (image,), (sitk.ReadImage(head_file),), (image.get_fdata(), image.affine)
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda arguments: quick.segment(*arguments), inputs))
+    for result in results:
+        assert (result.labels != expected).mean() < 1e-4
+        assert np.allclose(result.affine, image.affine, atol=1e-4)
+    assert np.array_equal(results[0].labels, expected)
+
+
+def test_the_thread_count_does_not_change_the_labels(lite, head_file):
+    with slantrt.Segmenter("lite", device="cpu", threads=1) as single:
+        assert np.array_equal(single.segment(head_file).labels, lite.segment(head_file).labels)
+
+
+def test_progress_and_cancellation(quick, head_file, expected):
+    seen, cancel = [], threading.Event()
+
+    def progress(stage, fraction):
+        seen.append((stage, fraction))
+        if stage == "network":
+            cancel.set()
+
+    with pytest.raises(slantrt.Cancelled):
+        quick.segment(head_file, progress=progress, cancel=cancel)
+    assert seen[:3] == [("read", 0), ("read", 1), ("align", 0)]
+    assert seen[-1] == ("network", 0)
+    assert np.array_equal(quick.segment(head_file).labels, expected)
+
+
+def test_mistakes_are_named(tiny, head_file):
+    for options, cause in (
+        ({"device": "gpu"}, "use auto, cpu, cuda"),
+        ({"device": "cpu", "precision": "fp16"}, "need a GPU"),
+        ({"threads": 0}, "must be positive"),
+    ):
+        with pytest.raises(slantrt.InputError, match=cause):
+            slantrt.Segmenter(tiny, **options)
+    with slantrt.Segmenter(tiny, memory_limit_mb=5) as segmenter:
+        with pytest.raises(slantrt.InputError, match="over the memory limit of 5 MB"):
+            segmenter.segment(head_file)
+        with pytest.raises(slantrt.InputError, match="give an affine"):
+            segmenter.segment(np.ones((9, 9, 9)))
+    with slantrt.Segmenter(tiny) as segmenter:
+        segmenter.warm_up()
+    with pytest.raises(slantrt.SlantError, match="closed"):
+        segmenter.segment(head_file)
+
+
+def test_memory_stays_flat_over_100_scans(quick, head_file):
+    def megabytes():
+        gc.collect()
+        return int(Path("/proc/self/statm").read_text().split()[1]) * 4096 / 1e6
+
+    head, sizes = block_mean(read_volume(head_file), (2, 2, 2)), []
+    with ThreadPoolExecutor(2) as pool:
+        for _ in range(10):
+            assert all(pool.map(lambda _: quick.segment(head.data, head.affine).volumes[2] > 0, range(10)))
+            sizes.append(megabytes())
+    assert min(sizes[-3:]) - max(sizes[:3]) < 25  # one result alone holds over 3 MB
+
+
+def test_embedding_is_silent_and_leaves_the_host_alone(tiny, head_file):
+    script = f"""
+import logging, signal, sys, threading, nibabel
+def state():
+    return [signal.getsignal(s) for s in signal.valid_signals()], list(logging.root.handlers)
+before, image, opened = state(), nibabel.load({str(head_file)!r}), []
+import slantrt
+with slantrt.Segmenter({str(tiny)!r}) as segmenter:
+    data = image.get_fdata()
+    segmenter.warm_up()
+    sys.addaudithook(lambda event, args: event == "open" and opened.append(args))
+    segmenter.segment(data, image.affine)
+assert (opened, state(), threading.active_count()) == ([], before, 1), opened
+assert "torch" not in sys.modules
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+def test_the_documented_example(tiny, head_file):
+    example = ROOT / "docs/examples/embed.py"
+    done = subprocess.run([sys.executable, example, head_file, tiny], capture_output=True, text=True)
+    assert done.stdout.startswith("Label 1: "), done.stderr
+
+
+def test_imports_only_point_down_and_only_export_imports_torch():
+    layers = ["cli", "api", "calibration", "export", "report", "engine", "imaging", "models", "core"]
+    for rank, layer in enumerate(layers):
+        for file in (ROOT / layer).rglob("*.py"):
+            for node in ast.walk(ast.parse(file.read_text())):
+                if isinstance(node, ast.Import | ast.ImportFrom) and file.name != "__main__.py":
+                    for alias in node.names:
+                        top, inner, *_ = f"{getattr(node, 'module', '')}.{alias.name}.".strip(".").split(".") + [""]  # noqa: RUF005
+                        assert top != "torch" or layer == "export", file
+                        assert top != "slantrt" or layers.index(inner if inner in layers else "api") >= rank, file

@@ -1,0 +1,74 @@
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import slantrt
+from slantrt.core.bundle import Bundle
+from slantrt.core.files import replacing_folder
+from slantrt.records import read_record
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+def edit(change):
+    def spoil(folder):
+        manifest = json.loads((folder / "manifest.json").read_text())
+        change(manifest)
+        (folder / "manifest.json").write_text(json.dumps(manifest))
+
+    return spoil
+
+
+def flip_a_bit(name):
+    def spoil(folder):
+        content = bytearray((folder / name).read_bytes())
+        content[len(content) // 2] ^= 1
+        (folder / name).write_bytes(content)
+
+    return spoil
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (flip_a_bit("network.bin"), "network.bin does not match its checksum"),
+        (flip_a_bit("template.nii.gz"), "template.nii.gz does not match"),
+        (lambda folder: (folder / "network.onnx").unlink(), "network.onnx is missing"),
+        (lambda folder: (folder / "manifest.json").write_text("{"), "not valid JSON"),
+        (lambda folder: (folder / "manifest.json").unlink(), "not a bundle"),
+        (edit(lambda m: m.update(format=99)), "newer than 1; upgrade"),
+        (edit(lambda m: m.pop("plan")), "incomplete"),
+        (edit(lambda m: m["recipe"].update(space=3)), "manifest.recipe.space"),
+        (edit(lambda m: m["recipe"].update(spacing=2.0)), "manifest.json does not match"),
+        (edit(lambda m: m["files"].update({"../outside": "0"})), "leads outside"),
+    ],
+)
+def test_a_corrupt_bundle_is_one_clear_error(cli, tiny, head_file, tmp_path, spoil, cause):
+    spoil(shutil.copytree(tiny, tmp_path / "bundle"))
+    code, _, err = cli("run", head_file, "--model", tmp_path / "bundle", "-o", tmp_path / "out")
+    assert (code, len(err.splitlines())) == (2, 1)
+    assert cause in err
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_failed_build_leaves_the_old_folder(tmp_path):
+    (tmp_path / "old").mkdir()
+    (tmp_path / "old/file").write_text("kept")
+    with pytest.raises(KeyboardInterrupt), replacing_folder(tmp_path / "old") as fresh:
+        (fresh / "file").write_text("half")
+        raise KeyboardInterrupt
+    assert [path.name for path in tmp_path.iterdir()] == ["old"]
+    assert (tmp_path / "old/file").read_text() == "kept"
+
+
+def test_what_format_1_stored_still_opens(head_file):
+    """These files are never regenerated: a later format must go on reading them."""
+    record = read_record(STORED / "format-1_run.json")
+    assert record["model_hash"] == Bundle(STORED / "format-1").hash
+    with slantrt.Segmenter(STORED / "format-1", device="cpu", precision="fp32") as segmenter:
+        result = segmenter.segment(head_file)
+    assert result.record.keys() | {"files"} >= record.keys()
+    for value, volume in record["volumes"].items():
+        assert result.volumes[int(value)] == pytest.approx(volume, rel=0.02)

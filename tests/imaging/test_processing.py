@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
+
+from slantrt import models
+from slantrt.core.manifest import Recipe
+from slantrt.core.volume import Volume, apply_affine, grid_affine
+from slantrt.imaging.bias import bias_field
+from slantrt.imaging.clean import clean
+from slantrt.imaging.intensity import huber_line, normalise
+from slantrt.imaging.pose_search import rotation
+from slantrt.imaging.read import read_volume
+from slantrt.imaging.register import Registrar
+from slantrt.imaging.resample import enclosing_grid, resample, resample_labels
+from slantrt.report.metrics import compare_labels
+from slantrt.report.quality import check_scan
+from tests.support.shared import ROOT, shared
+
+TEMPLATE, MASK = (read_volume(models.default_file(f"{n}.nii.gz")) for n in ("template", "mask"))
+BRAIN = apply_affine(MASK.affine, np.argwhere(MASK.data)[::999])
+
+
+@pytest.fixture(scope="module")
+def registrar():
+    return Registrar(TEMPLATE, MASK)
+
+
+@pytest.mark.parametrize("degrees", [(40, 0, 0), (-40, 0, 0), (0, 40, 0), (0, 0, -40), (25, -22, 20)])
+def test_registration_recovers_a_tilt_far_from_the_origin(registrar, head_file, degrees):
+    head, motion = clean(read_volume(head_file))[0], grid_affine(1, (900, -700, 400))
+    motion[:3, :3] = rotation(degrees)
+    moved = Volume(head.data, motion @ head.affine)
+    found = registrar.align(resample(moved, *enclosing_grid(moved, 2.0)))
+    expected = motion @ registrar.align(head).to_scan
+    assert np.abs(apply_affine(found.to_scan, BRAIN) - apply_affine(expected, BRAIN)).max() < 1
+    assert all(check.status != "fail" for check in check_scan(found))
+
+
+def test_registration_holds_on_the_real_scans_with_the_mni305_template():
+    registrar = Registrar(*(read_volume(shared(f"data/mni305/{n}.nii.gz")) for n in ("template", "mask")))
+    scans = [*ROOT.glob("data/heads/*_t1.*"), *ROOT.glob("data/clinical/*_t1.*")]
+    for scan in (*scans, shared("data/miccai2012/validation/1125_t1.nii.gz")):
+        checks = check_scan(registrar.align(clean(read_volume(scan))[0]))
+        assert [check for check in checks if check.status == "fail"] == [], scan
+
+
+def test_n4_finds_a_shading_and_repeats():
+    head = resample(read_volume(models.EXAMPLE), TEMPLATE.shape, grid_affine(0.92, (-77, -102, -70)))
+    inside = ndimage.binary_erosion(MASK.data[::2, ::2, ::2], iterations=4).repeat(2, 0).repeat(2, 1).repeat(2, 2)
+    shading = np.linspace(0.7, 1.3, head.shape[0])[:, None, None] * np.ones(head.shape)
+    before, after, again = (bias_field(head.with_data(head.data * s), inside) for s in (1, shading, shading))
+    assert np.array_equal(after, again)
+    assert np.std(np.log(after / before / shading)[inside]) < 0.35 * np.std(np.log(shading)[inside])
+
+
+def test_huber_regression_ignores_outliers_and_harmonises():
+    rng = np.random.default_rng(0)
+    x = np.sort(rng.normal(size=1000))
+    y = 3 * x + 2 + rng.normal(0, 0.01, 1000) + 40 * (rng.random(1000) < 0.1)
+    assert huber_line(x, y) == pytest.approx((3, 2), abs=0.01)
+    data = (rng.permutation(x) * 50 + 400).reshape(10, 10, 10).astype(np.float32)
+    model = {"brain": np.ones(data.shape, bool), "regressand": y}
+    found = normalise(data, model["brain"], Recipe("template", "huber"), model)
+    assert np.allclose(np.sort(found.ravel()), 3 * x + 2, atol=0.02)
+
+
+@given(seed=st.integers(0, 1000), top=st.sampled_from([3, 255, 70000]))
+def test_labels_take_the_largest_trilinear_weight(seed, top):
+    rng = np.random.default_rng(seed)
+    values = np.array([0, 1, top], np.min_scalar_type(top))
+    labels = values[rng.integers(0, 3, (4, 4, 4))].repeat(2, 0).repeat(2, 1)
+    affine = grid_affine(1, rng.uniform(-2, 1, 3))
+    affine[:3, :3] = rotation(rng.normal(0, 15, 3)) * rng.uniform(0.5, 1.2)
+    points = np.moveaxis(apply_affine(affine, np.moveaxis(np.indices((9, 8, 7)), 0, -1)), -1, 0)
+    weights = [
+        ndimage.map_coordinates((labels == v) * 1.0, points, order=1, mode="grid-constant", cval=v == 0)
+        for v in values
+    ]
+    clear = np.diff(np.sort(weights, axis=0), axis=0)[-1] > 1e-4
+    found = resample_labels(Volume(labels, np.eye(4)), (9, 8, 7), affine).data
+    assert np.array_equal(found[clear], values[np.argmax(weights, axis=0)][clear])
+
+
+@given(seed=st.integers(0, 1000))
+def test_surface_distances_equal_brute_force(seed):
+    rng = np.random.default_rng(seed)
+    first, second = ndimage.uniform_filter(rng.random((2, 9, 8, 7)), (1, 3, 3, 3)) > 0.5
+    spacing = rng.uniform(0.5, 3, 3)
+    a, b = (np.argwhere(m & ~ndimage.binary_erosion(m)) * spacing for m in (first, second))
+    apart = np.linalg.norm(a[:, None] - b, axis=2)
+    nearest = np.concatenate([apart.min(axis=0), apart.min(axis=1)])
+    (row,) = compare_labels(first * 7, second * 7, spacing)
+    dice = 2 * (first & second).sum() / (first.sum() + second.sum())
+    assert (row.dice, row.mean_surface_distance, row.hausdorff_distance) == pytest.approx(
+        (dice, nearest.mean(), nearest.max()), abs=1e-4
+    )
