@@ -11,6 +11,7 @@ from collections.abc import Iterator
 
 import ismrmrd
 import numpy as np
+from ismrmrd.image import get_dtype_from_data_type
 
 from slantrt.core.errors import InputError
 
@@ -94,7 +95,7 @@ class MrdStream:
         header = self._header(ismrmrd.ImageHeader)
         attributes = self._text(self._number("<Q"))
         try:
-            dtype = np.dtype(ismrmrd.get_dtype_from_data_type(header.data_type))
+            dtype = np.dtype(get_dtype_from_data_type(header.data_type))
         except (TypeError, KeyError) as error:
             raise InputError(f"unknown MRD data type {header.data_type}") from error
         data = self._read(header.channels * math.prod(header.matrix_size) * dtype.itemsize)

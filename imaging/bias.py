@@ -1,33 +1,30 @@
-"""N4 bias-field correction."""
+"""Bias-field correction: the broad shading by comparison with the template, then N4."""
 
 from __future__ import annotations
 
 import numpy as np
 import SimpleITK as sitk
 
-from slantrt.core.volume import Array, Volume, triple
+from slantrt.core.volume import Array, Volume, grid_affine, triple
+from slantrt.imaging.resample import resample
 
 _SAMPLE_MM = 5.0
 _ITERATIONS = (12, 12, 8)
 
 
-def bias_field(volume: Volume, mask: Array) -> Array:
-    """Estimate the smooth multiplicative field inside ``mask``, on the volume's own grid."""
-    steps = triple(np.maximum(1, np.rint(_SAMPLE_MM / volume.spacing)))
+def bias_field(volume: Volume, mask: Array, template: Volume) -> Array:
+    """The smooth multiplicative field inside ``mask``. ``template`` is aligned to the volume."""
+    steps = np.maximum(1, np.rint(_SAMPLE_MM / volume.spacing)).astype(int)
     lattice = tuple(slice(step // 2, None, step) for step in steps)
     sample, inside = volume.data[lattice].astype(np.float32), mask[lattice] > 0
     if inside.any():
-        # N4 works on logarithms, where air and stripped background would swamp the histogram.
+        # Both fits work on logarithms, where air and stripped background would swamp the rest.
         inside &= sample > max(0, 0.2 * np.percentile(sample[inside], 90))
     if inside.sum() < 100 or min(sample.shape) < 2 or np.ptp(sample[inside]) == 0:
         return np.ones(volume.shape, np.float32)
-    image = sitk.GetImageFromArray(sample / sample[inside].mean())
-    n4 = sitk.N4BiasFieldCorrectionImageFilter()
-    n4.SetMaximumNumberOfIterations(_ITERATIONS)
-    n4.SetNumberOfThreads(1)  # with more, its sums are ordered differently from run to run
-    n4.SetNumberOfWorkUnits(1)
-    n4.Execute(image, sitk.GetImageFromArray(inside.astype(np.uint8)))
-    field = sitk.GetArrayFromImage(n4.GetLogBiasFieldAsImage(image))
+    grid = triple(sample.shape), volume.affine @ grid_affine(steps, steps // 2)
+    field = _broad_shading(sample, inside, resample(template, *grid, order=0).data)
+    field += _n4(sample / np.exp(field), inside)
     field = np.clip(field, field[inside].min(), field[inside].max()) - field[inside].mean()
     field = np.exp(field)
     for axis in (2, 1, 0):
@@ -39,5 +36,29 @@ def bias_field(volume: Volume, mask: Array) -> Array:
     return np.asarray(field, np.float32)
 
 
-def correct_bias(volume: Volume, mask: Array) -> Volume:
-    return volume.with_data(volume.data / bias_field(volume, mask))
+def _broad_shading(sample: Array, inside: Array, expected: Array) -> Array:
+    """The logarithm of a quadratic field, from how the scan's brightness strays from the template's.
+
+    N4 needs hundreds of iterations for a strong field. After this it needs a few.
+    """
+    x, y, z = (axis / side - 0.5 for axis, side in zip(np.indices(sample.shape), sample.shape, strict=True))
+    terms = np.stack([x, y, z, x * x, y * y, z * z, x * y, x * z, y * z], axis=-1)
+    tissue = expected[inside] / (np.abs(expected[inside]).max() or 1)
+    design = np.column_stack([terms[inside], np.vander(tissue, 3)])  # the latter absorbs contrast
+    target, weights = np.log(sample[inside]), np.ones(len(design))
+    for _ in range(6):
+        weighted = design.T * weights
+        fit = np.linalg.lstsq(weighted @ design, weighted @ target, rcond=1e-10)[0]
+        residual = target - design @ fit
+        weights = 1 / (1 + (residual / (2 * np.median(np.abs(residual)) + 1e-6)) ** 2)
+    return np.asarray(terms @ fit[: terms.shape[-1]], np.float32)
+
+
+def _n4(sample: Array, inside: Array) -> Array:
+    image = sitk.GetImageFromArray(sample / sample[inside].mean())
+    n4 = sitk.N4BiasFieldCorrectionImageFilter()
+    n4.SetMaximumNumberOfIterations(_ITERATIONS)
+    n4.SetNumberOfThreads(1)  # with more, its sums are ordered differently from run to run
+    n4.SetNumberOfWorkUnits(1)
+    n4.Execute(image, sitk.GetImageFromArray(inside.astype(np.uint8)))
+    return sitk.GetArrayFromImage(n4.GetLogBiasFieldAsImage(image))

@@ -69,15 +69,18 @@ def search_poses(scan: Volume, points: Array, values: Array, count: int) -> list
     return [pose for _, pose in found[:count]]
 
 
+def resized(pose: Array, centre: Array, scale: float, turn: Array | None = None) -> Array:
+    """The pose with one scale for all axes, about the template's ``centre``."""
+    left, _, right = np.linalg.svd(pose[:3, :3])
+    linear = left @ right @ (np.eye(3) if turn is None else turn) * scale
+    result = grid_affine(1, apply_affine(pose, centre) - linear @ centre)
+    result[:3, :3] = linear
+    return result
+
+
 def turned_poses(pose: Array, centre: Array) -> list[Array]:
     """The pose after each of the 23 turns that exchange or reverse the template's axes."""
-    poses = []
-    for order in itertools.permutations(range(3)):
-        for signs in itertools.product((1, -1), repeat=3):
-            turn = np.eye(3)[list(order)] * signs
-            if np.linalg.det(turn) > 0 and np.trace(turn) < 3:
-                left, _, right = np.linalg.svd(pose[:3, :3])
-                linear = left @ right @ turn * TYPICAL_SCALE
-                poses.append(grid_affine(1, apply_affine(pose, centre) - linear @ centre))
-                poses[-1][:3, :3] = linear
-    return poses
+    orders, signs = itertools.permutations(range(3)), itertools.product((1, -1), repeat=3)
+    turns = [np.eye(3)[list(order)] * sign for order, sign in itertools.product(orders, signs)]
+    proper = [turn for turn in turns if np.linalg.det(turn) > 0 and np.trace(turn) < 3]
+    return [resized(pose, centre, TYPICAL_SCALE, turn) for turn in proper]

@@ -12,7 +12,7 @@ from slantrt.core.plan import Plan
 from slantrt.core.progress import Monitor
 from slantrt.core.volume import Array, Triple, Volume, apply_affine, grid_affine, triple
 from slantrt.imaging.atlases import atlas_input, read_atlases
-from slantrt.imaging.bias import correct_bias
+from slantrt.imaging.bias import bias_field
 from slantrt.imaging.clean import clean
 from slantrt.imaging.intensity import normalise
 from slantrt.imaging.read import read_volume
@@ -55,10 +55,6 @@ class Preparer:
         self._harmonisation = bundle.arrays(HARMONISATION) if recipe.intensity == "huber" else None
         self._atlases = read_atlases(bundle.file(ATLASES)) if recipe.atlas_patches else None
 
-    @property
-    def template(self) -> Volume:
-        return self._template
-
     def prepare(self, scan: Volume, monitor: Monitor) -> Prepared:
         recipe = self._manifest.recipe
         with monitor.stage("align"):
@@ -71,7 +67,8 @@ class Preparer:
             image, brain = self._on_grid(cleaned, alignment.to_scan)
         if recipe.bias_correction:
             with monitor.stage("bias"):
-                image = correct_bias(image, brain)
+                template = Volume(self._template.data, alignment.to_scan @ self._template.affine)
+                image = image.with_data(image.data / bias_field(image, brain, template))
         with monitor.stage("intensity"):
             data = normalise(image.data, brain, recipe, self._regression)
         plan = self._manifest.plan_for(image.shape)

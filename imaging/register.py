@@ -11,12 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from slantrt.core.volume import Array, Volume, apply_affine, grid_affine
-from slantrt.imaging.pose_search import search_poses, turned_poses
+from slantrt.imaging.pose_search import resized, search_poses, turned_poses
 from slantrt.imaging.resample import block_mean, enclosing_grid, resample, shrink, smooth
 
 _FINEST_MM = 2.0
+_SAMPLES = 50_000, 8_000, 1_500  # at 2, 4 and 8 mm
+_SMALL_BRAIN = 0.82  # of the template's size
 _RIM = 0.08  # of the blurred mask: about 4 mm beyond its edge
 _STIFFNESS = 0.3  # cost of squared shear and uneven stretch, against the unexplained variance
+
+
+Fit = tuple[float, Array]  # a similarity and its pose
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +62,9 @@ class Registrar:
         regions = _pyramid(brain.with_data((smooth(brain.data, 4) > _RIM).astype(np.float32)))
         small = self._isotropic(template)
         self._levels = []
-        for level, region in zip(_pyramid(small), regions, strict=True):
+        for level, region, most in zip(_pyramid(small), regions, _SAMPLES, strict=True):
             voxels = np.argwhere(region.data > 0.5)
-            voxels = voxels[:: len(voxels) // 60_000 | 1]
+            voxels = voxels[:: len(voxels) // most | 1]
             values = level.data[tuple(voxels.T)]
             self._levels.append(
                 _Samples(
@@ -74,21 +79,33 @@ class Registrar:
     def align(self, scan: Volume) -> Alignment:
         """Register a scan whose background is near zero."""
         image = self._isotropic(scan)
-        fine, medium, coarse = _scan_pyramid(image)
+        levels = _scan_pyramid(image)
         view = np.linalg.inv(scan.affine), np.array(scan.shape)
 
-        def settle(poses: list[Array], steps: int) -> tuple[float, Array]:
-            fits = [_refine(coarse, view, self._levels[2], pose, steps) for pose in poses]
-            fits = sorted(fits, key=lambda fit: -fit[0])[:2]
-            fits = [_refine(medium, view, self._levels[1], pose, 10) for _, pose in fits]
-            return max(fits, key=lambda fit: fit[0])
+        def best(poses: list[Array], level: int, steps: int, keep: int) -> list[Fit]:
+            fits = [_refine(levels[level], view, self._levels[level], p, steps) for p in poses]
+            return sorted(fits, key=lambda fit: -fit[0])[:keep]
 
-        samples = self._levels[1]
-        rough, pose = settle(search_poses(coarse, samples.points, samples.values, count=8), 14)
-        rival, _ = settle(turned_poses(pose, samples.points.mean(axis=0)), 6)
-        similarity, pose = _refine(fine, view, self._levels[0], pose, 8)
+        points, values = self._levels[1].points, self._levels[1].values
+        centre, starts = points.mean(axis=0), search_poses(levels[2], points, values, count=8)
+        rough = best([pose for _, pose in best(starts, 2, 14, keep=2)], 1, 10, keep=1)
+        # With little contrast, the template can swell until it fits the scalp. A second start
+        # from well inside the skull does not, and the sharpest level tells the two apart.
+        rough += best([resized(rough[0][1], centre, _SMALL_BRAIN)], 1, 14, keep=1)
+        if np.abs(apply_affine(rough[0][1] - rough[1][1], points)).max() < _FINEST_MM:
+            rough.pop()
+
+        def finish(pose: Array, steps: int) -> tuple[float, float, float, Array]:
+            """A head's outline fits many poses, so the detail inside it counts as well."""
+            ((similarity, pose),) = best([pose], 0, steps, keep=1)
+            contrast = self._contrast(image, pose)
+            return similarity + contrast, similarity, contrast, pose
+
+        score, similarity, contrast, pose = max((finish(p, 8) for _, p in rough), key=lambda f: f[0])
+        turned = [pose for _, pose in best(turned_poses(pose, centre), 2, 6, keep=3)]
+        rival = finish(best(turned, 1, 8, keep=1)[0][1], 2)[0] - score
         coverage = float(_in_view(view, apply_affine(pose, self._brain)).mean())
-        return Alignment(pose, similarity, self._contrast(image, pose), rival - rough, coverage)
+        return Alignment(pose, similarity, contrast, rival, coverage)
 
     def _fine_detail(self, data: Array) -> Array:
         weight = (self._tissue & (data > 0)).astype(np.float32)
@@ -124,7 +141,8 @@ def _scan_pyramid(scan: Volume) -> list[Volume]:
     thick = _remove_thin_layers(scan.data)
     tissue = thick[thick > thick.mean()]
     top = np.float32(1.25 * np.percentile(tissue, 90) if tissue.size else 1)
-    whole = np.clip(scan.data / top, 0, 1)
+    # Fat is far brighter than any brain tissue, and darkening it widens the gap around the brain.
+    whole = np.clip(np.minimum(scan.data / top, np.maximum(0.4, 3.4 - 2 * scan.data / top)), 0, 1)
     fine = _pyramid(scan.with_data(whole))[0]
     return [fine, *_pyramid(scan.with_data(np.minimum(whole, 1.3 * thick / top)))[1:]]
 
@@ -143,7 +161,8 @@ def _remove_thin_layers(data: Array) -> Array:
 def _in_view(view: tuple[Array, Array], points: Array) -> Array:
     to_voxels, shape = view
     voxels = apply_affine(to_voxels, points)
-    return np.asarray(((voxels >= -0.5) & (voxels <= shape - 0.5)).all(axis=1))
+    x, y, z = (np.abs(voxels - (shape - 1) / 2) <= shape / 2).T
+    return np.asarray(x & y & z)
 
 
 def _sample(image: Volume, points: Array) -> tuple[Array, Array]:

@@ -63,7 +63,7 @@ def check_scan(alignment: Alignment) -> list[Check]:
             f"The field of view cuts off about {unseen:.1%} of the brain, so volumes there are too small.",
         ),
         _judge(
-            "contrast", contrast, not contrast >= 0.12, contrast < 0.2,
+            "contrast", contrast, not contrast >= 0.17, contrast < 0.25,
             "The contrast is T1-weighted.",
             "The contrast does not look T1-weighted: white matter should be brighter than grey.",
         ),

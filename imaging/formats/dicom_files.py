@@ -68,8 +68,8 @@ def find_series(path: Path, stack: ExitStack) -> list[list[Instance]]:
         if PurePosixPath(name).name.startswith("._"):  # macOS metadata
             continue
         with opener() as file:
-            if not is_dicom(file.read(132)):
-                if name.lower().endswith((".dcm", ".ima")):
+            if not is_dicom(start := file.read(132)):
+                if name.lower().endswith((".dcm", ".ima")) or (not start and name[-1].isdigit()):
                     raise InputError(f"{name} is empty or not DICOM; export the series again")
                 continue
             file.seek(0)

@@ -24,7 +24,8 @@ def test_segmentation_and_report_read_back_and_validate(cli, tiny, head_file, tm
     if kind == "real":
         shutil.unpack_archive(shared("data/dicom/siemens-2d-t1.zip"), tmp_path / "scan")
     else:
-        slices = dicom.slices_of(read_volume(head_file))
+        head = read_volume(head_file)  # GDCM needs frames that end on whole bytes
+        slices = dicom.slices_of(head.with_data(head.data[:80]))
         dicom.save(slices if kind == "shuffled" else [dicom.enhanced(slices[1::2] + slices[::2])], tmp_path / "scan")
     assert cli("run", tmp_path / "scan", "--model", tiny, "--dicom-seg", "-o", tmp_path)[0] == 0
     labels, seg = nib.load(tmp_path / "scan_seg.nii.gz"), pydicom.dcmread(tmp_path / "scan_seg.dcm")

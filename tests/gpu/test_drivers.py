@@ -18,6 +18,7 @@ from slantrt.core.progress import Monitor
 from slantrt.engine import select
 from slantrt.engine.cpu.backends import OnnxRuntime
 from slantrt.engine.gpu import cuda
+from slantrt.engine.gpu.nvrtc import compile_kernels
 from slantrt.engine.gpu.pycuda_driver import PyCudaDriver
 from slantrt.engine.gpu.selftest import check_fusion
 from slantrt.engine.ort_runner import CUDA
@@ -122,6 +123,7 @@ pytest.raises(cuda.DeviceError, cuda.open_driver, 1).match("no device cuda:1")
 driver.close()
 print(ctypes.CDLL("libcuda.so.1").still_held())
 """
+    compile_kernels((8, 6))  # into the cache: NVRTC itself would call on the stand-in
     environment = os.environ | {"LD_LIBRARY_PATH": host_library().name}
     done = subprocess.run([sys.executable, "-X", "faulthandler", "-c", script], env=environment, capture_output=True, text=True)
     assert done.stdout.split() == ["passed", "0"], done.stderr

@@ -114,6 +114,7 @@ WRITERS = {
 @pytest.mark.parametrize("name", WRITERS)
 def test_formats_under_awkward_names_whole_and_truncated(tmp_path, capfd, name):
     WRITERS[name](tmp_path / name)
+    capfd.readouterr()
     (folder := tmp_path / "dossier é").mkdir()
     stem, _, suffix = name.partition(".")
     for file in tmp_path.glob(f"{stem}.*"):

@@ -46,13 +46,15 @@ def test_registration_holds_on_the_real_scans_with_the_mni305_template():
         assert [check for check in checks if check.status == "fail"] == [], scan
 
 
-def test_n4_finds_a_shading_and_repeats():
-    head = resample(read_volume(models.EXAMPLE), TEMPLATE.shape, grid_affine(0.92, (-77, -102, -70)))
-    inside = ndimage.binary_erosion(MASK.data[::2, ::2, ::2], iterations=4).repeat(2, 0).repeat(2, 1).repeat(2, 2)
-    shading = np.linspace(0.7, 1.3, head.shape[0])[:, None, None] * np.ones(head.shape)
-    before, after, again = (bias_field(head.with_data(head.data * s), inside) for s in (1, shading, shading))
-    assert np.array_equal(after, again)
-    assert np.std(np.log(after / before / shading)[inside]) < 0.35 * np.std(np.log(shading)[inside])
+def test_bias_correction_finds_a_shading_and_repeats(registrar):
+    scan = clean(read_volume(models.EXAMPLE))[0]
+    image = resample(scan, TEMPLATE.shape, registrar.align(scan).to_scan @ TEMPLATE.affine).data
+    x, y, _ = np.indices(image.shape)
+    inside, shading = MASK.data > 0, (0.7 + x / 290) * (1 + 0.1 * np.sin(y / 35))
+    fields = [bias_field(TEMPLATE.with_data(image * s), inside, TEMPLATE) for s in (1, shading, shading)]
+    assert np.array_equal(fields[1], fields[2])
+    left = np.log(fields[1] / fields[0] / shading)
+    assert np.std(left[inside]) < 0.35 * np.std(np.log(shading)[inside])
 
 
 def test_huber_regression_ignores_outliers_and_harmonises():
