@@ -79,8 +79,8 @@ def run_build(
                 "a bundle is only compiled, in place; give just --target and --precision"
             )
         folders = [models.locate(source) for source in sources or models.BUILT_IN]
-        notes = [_compile(Bundle(folder), target, precision, monitor) for folder in folders]
-        return folders[0], list(dict.fromkeys(note for group in notes for note in group))
+        groups = [_compile(Bundle(folder), target, precision, monitor) for folder in folders]
+        return folders[0], list(dict.fromkeys(note for group in groups for note in group))
 
     request = Request(tuple(map(Path, sources)), **choices)
     first = request.sources[0].resolve()

@@ -48,7 +48,8 @@ def _work(job: Job, options: Options, model: dict[str, Any], model_hash: str) ->
         if key not in _warm:
             while _warm:
                 _warm.popitem()[1].close()
-            _warm[key] = Segmenter(**model | {"device": _own_device(model.get("device", "auto"))})
+            placed: dict[str, Any] = model | {"device": _own_device(model["device"])}
+            _warm[key] = Segmenter(**placed)
         segmenter = _warm[key]
     return process(segmenter, job, options)
 

@@ -25,7 +25,9 @@ _ASEG |= {45: 2, 44: 41, 39: 8, 38: 47}
 
 def dice_against_manual(labels: Array, truth: Path, regions: list[int] | None = None) -> float:
     dice = dice_by_label(labels, read_volume(truth).data.astype(np.int32))
-    return float(np.mean([dice.get(v, 0) for v in regions or [r.value for r in braincolor().regions]]))
+    return float(
+        np.mean([dice.get(v, 0) for v in regions or [r.value for r in braincolor().regions]])
+    )
 
 
 def dice_against_aseg(labels: Array, aseg: Path) -> float:
@@ -48,12 +50,26 @@ def main() -> None:
     scans = sorted(args.shared.glob("data/miccai2012/validation/*_t1.nii.gz"))
     head = args.shared / "data/heads/aomic-0001_t1.mgz"
     with tempfile.TemporaryDirectory() as folder:
-        subprocess.run([sys.executable, "-m", "slantrt", "run", *scans, head, "-o", folder, *options], check=True)
-        labels = {s: read_volume(Path(folder, f"{scan_name(s)}_seg.nii.gz")).data for s in (*scans, head)}
-        pair = [json.loads(Path(folder, f"{n}_t1_run.json").read_text())["volumes"] for n in (1004, 1024)]
-    dice = [dice_against_manual(labels[s], s.with_name(s.name.replace("_t1", "_labels"))) for s in scans]
-    print(f"validation Dice {np.mean(dice):.4f}:", *(f"{s.name[:4]} {d:.3f}" for s, d in zip(scans, dice, strict=True)))
-    print(f"Dice against aseg {dice_against_aseg(labels[head], head.with_name('aomic-0001_aseg.mgz')):.4f}")
+        subprocess.run(
+            [sys.executable, "-m", "slantrt", "run", *scans, head, "-o", folder, *options],
+            check=True,
+        )
+        labels = {
+            s: read_volume(Path(folder, f"{scan_name(s)}_seg.nii.gz")).data for s in (*scans, head)
+        }
+        pair = [
+            json.loads(Path(folder, f"{n}_t1_run.json").read_text())["volumes"]
+            for n in (1004, 1024)
+        ]
+    dice = [
+        dice_against_manual(labels[s], s.with_name(s.name.replace("_t1", "_labels"))) for s in scans
+    ]
+    print(
+        f"validation Dice {np.mean(dice):.4f}:",
+        *(f"{s.name[:4]} {d:.3f}" for s, d in zip(scans, dice, strict=True)),
+    )
+    aseg = head.with_name("aomic-0001_aseg.mgz")
+    print(f"Dice against aseg {dice_against_aseg(labels[head], aseg):.4f}")
     print(f"median volume change {volume_change(*pair):.2%}")
 
 

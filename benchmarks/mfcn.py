@@ -23,7 +23,10 @@ def main() -> None:
     parser.add_argument("bundle", type=Path)
     args = parser.parse_args()
     bundle = Bundle(args.bundle)
-    atlases, template = guidance.read_atlases(bundle.file(ATLASES)), read_volume(bundle.file(TEMPLATE))
+    atlases, template = (
+        guidance.read_atlases(bundle.file(ATLASES)),
+        read_volume(bundle.file(TEMPLATE)),
+    )
     warp, warped, rows = guidance.warp_atlases, list[Array](), []
 
     def keeping(*arguments: object) -> tuple[Array, Array]:
@@ -35,11 +38,19 @@ def main() -> None:
     with Segmenter(args.bundle) as segmenter, mock.patch.object(guidance, "warp_atlases", keeping):
         for scan in sorted(args.shared.glob("data/miccai2012/validation/*_t1.nii.gz")):
             result, classes = segmenter.segment(scan), warped.pop()
-            vote = np.argmax([(classes == i).sum(axis=0) for i in range(len(atlases.values))], axis=0)
-            affine = result.record["template_to_scan"] @ template.affine @ grid_affine(1, atlases.start)
-            voted = resample_labels(Volume(atlases.values[vote], affine), result.labels.shape, result.affine)
+            vote = np.argmax(
+                [(classes == i).sum(axis=0) for i in range(len(atlases.values))], axis=0
+            )
+            affine = (
+                result.record["template_to_scan"] @ template.affine @ grid_affine(1, atlases.start)
+            )
+            voted = resample_labels(
+                Volume(atlases.values[vote], affine), result.labels.shape, result.affine
+            )
             truth, regions = scan.with_name(scan.name.replace("_t1", "_labels")), list(result.names)
-            rows.append([dice_against_manual(x, truth, regions) for x in (result.labels, voted.data)])
+            rows.append(
+                [dice_against_manual(x, truth, regions) for x in (result.labels, voted.data)]
+            )
             print(scan.name, "M-FCN {:.4f}, vote {:.4f}".format(*rows[-1]), flush=True)
     print("mean Dice: M-FCN {:.4f}, vote {:.4f}".format(*np.mean(rows, axis=0)))
 

@@ -103,8 +103,8 @@ def screen(bundle: Bundle, monitor: Monitor) -> Bundle:
 
 def describe(manifest: Manifest) -> list[str]:
     return [
-        f"{precision} {'accepted' if v.accepted else 'rejected'}: mean Dice {v.mean_dice:.4f} against "
-        f"fp32 (needs {REQUIRED_DICE[precision]}) on {v.checked_on}; worst is {v.worst_region}, "
-        f"{v.worst_dice:.3f}"
+        f"{precision} {'accepted' if v.accepted else 'rejected'}: mean Dice {v.mean_dice:.4f} "
+        f"against fp32 (needs {REQUIRED_DICE[precision]}) on {v.checked_on}; "
+        f"worst is {v.worst_region}, {v.worst_dice:.3f}"
         for precision, v in manifest.verdicts.items()
     ] or ["no precision was checked, so runs use fp32 until slantrt calibrate accepts another"]

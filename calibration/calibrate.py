@@ -75,7 +75,7 @@ def _trial(preparer: Preparer, scan: Path, monitor: Monitor) -> Trial:
 def _copy(bundle: Bundle, folder: Path, keep_int8: bool) -> Bundle:
     manifest = bundle.manifest
     names = [name for name in manifest.files if keep_int8 or ".int8." not in name]
-    engines = [path.relative_to(bundle.folder) for path in bundle.folder.glob("engines/*.plan")]
+    engines = [f"engines/{path.name}" for path in bundle.folder.glob("engines/*.plan")]
     for name in (*names, *engines):
         (folder / name).parent.mkdir(exist_ok=True)
         try:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -51,7 +51,7 @@ def record_ranges(
     return dict(zip(names, zip(lows, highs, strict=True), strict=True))
 
 
-def unfit_for_half(ranges: dict[str, tuple[float, float]]) -> tuple[str, ...]:
+def unfit_for_half(ranges: Mapping[str, tuple[float, float]]) -> tuple[str, ...]:
     """Tensors that would overflow, or whose values would mostly be subnormal."""
     peaks = {name: max(-low, high) for name, (low, high) in ranges.items()}
     fit = 64 * HALF_SMALLEST_NORMAL, HALF_MAX / _HEADROOM

@@ -8,7 +8,8 @@ from pathlib import Path
 import slantrt
 
 MODEL_OPTIONS = (
-    "model", "device", "backend", "precision", "threads", "streams", "memory_limit_mb", "skip_outside",
+    "model", "device", "backend", "precision", "threads", "streams", "memory_limit_mb",
+    "skip_outside",
 )  # fmt: skip
 BUILD_CHOICES = (
     "arch", "tiles", "template", "mask", "atlas_model", "labels", "fusion", "axes", "space",
@@ -87,7 +88,7 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         "slantrt",
         description="Whole-brain MRI segmentation in seconds. For research use.",
-        epilog="Exit codes: 0 done, 2 bad input or usage, 3 a quality check failed, 1 anything else.",
+        epilog="Exit codes: 0 done, 2 bad input or usage, 3 a quality check failed, 1 other.",
         allow_abbrev=False,
     )
     top.add_argument("--version", action="version", version=f"slantrt {slantrt.__version__}")

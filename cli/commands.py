@@ -92,7 +92,7 @@ def batch(args: Namespace, display: Display) -> int:
     cohort, outcomes = find_cohort(args.folder, args.output, args.layout), list["Outcome"]()
     if cohort.ignored:
         display.say(
-            f"{len(cohort.ignored)} files are not scans and are left out, such as {cohort.ignored[0]}"
+            f"{len(cohort.ignored)} files are left out as not scans, such as {cohort.ignored[0]}"
         )
     with contextlib.closing(
         run_cohort(cohort, _options(args), _model(args), args.scheduler)

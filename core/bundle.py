@@ -82,7 +82,7 @@ class Bundle:
             raise self._damaged(f"the path {name!r} leads outside the bundle")
         if not path.is_file():
             raise self._damaged(f"{name} is missing")
-        return path
+        return path.resolve()
 
     def _damaged(self, cause: str) -> InputError:
         return InputError(f"{self.folder}: corrupt bundle: {cause}; copy or build it again")

@@ -54,7 +54,7 @@ class _Pending:
             handle = os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666)
             self._file, self._named = os.fdopen(handle, "r+b"), False
         except (AttributeError, OSError):
-            self._file, self._named = self.hidden.open("xb"), True
+            self._file, self._named = self.hidden.open("x+b"), True
 
     def write(self, content: bytes) -> None:
         self._file.write(content)

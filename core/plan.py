@@ -13,6 +13,8 @@ from slantrt.core.volume import Triple, triple
 MNI_SHAPE = (172, 220, 156)
 SLANT_TILE = (96, 128, 88)
 XYZ = (0, 1, 2)
+MAX_TILES = 4096
+MAX_VOTES = 127  # on one voxel
 
 Fusion = Literal["vote", "mean", "strongest"]
 
@@ -76,8 +78,8 @@ class Plan:
     rescale_tiles: bool = False  # stretch each crop to 0..255 by its own extremes
 
     def __post_init__(self) -> None:
-        if not 0 < len(self.tiles) < 256:
-            raise InputError(f"a plan needs 1 to 255 tiles, not {len(self.tiles)}")
+        if not 0 < len(self.tiles) <= MAX_TILES:
+            raise InputError(f"a plan needs 1 to {MAX_TILES} tiles, not {len(self.tiles)}")
         for tile in self.tiles:
             inside = Box((0, 0, 0), self.shape).contains(tile.box) and tile.box.contains(tile.keep)
             if not inside or sorted(tile.axes) != [0, 1, 2] or min(tile.crop.start) < 0:
@@ -91,13 +93,18 @@ class Plan:
 
     def cells(self) -> list[tuple[Box, list[int]]]:
         """The volume cut into boxes, each with the tiles that vote on the whole of it."""
-        keeps = [tile.keep for tile in self.tiles]
-        cuts = [sorted({e[axis] for k in keeps for e in (k.start, k.stop)}) for axis in XYZ]
+        spans = []
+        for axis in XYZ:
+            kept = [(tile.keep.start[axis], tile.keep.stop[axis]) for tile in self.tiles]
+            cuts = itertools.pairwise(sorted({edge for span in kept for edge in span}))
+            spans.append([(a, b - a, {i for i, k in enumerate(kept) if k[0] <= a < k[1]}) for a, b in cuts])
         cells = []
-        for spans in itertools.product(*map(itertools.pairwise, cuts)):
-            box = Box(triple(a for a, _ in spans), triple(b - a for a, b in spans))
-            if voters := [i for i, keep in enumerate(keeps) if keep.contains(box)]:
-                cells.append((box, voters))
+        for parts in itertools.product(*spans):
+            start, size, covering = zip(*parts, strict=True)
+            if len(voters := set.intersection(*covering)) > MAX_VOTES:
+                raise InputError(f"{len(voters)} tiles overlap, and the limit is {MAX_VOTES}")
+            if voters:
+                cells.append((Box(triple(start), triple(size)), sorted(voters)))
         return cells
 
 

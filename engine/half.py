@@ -20,8 +20,16 @@ HALF_SMALLEST_NORMAL = 2.0**-14
 
 def read_graph(path: Path) -> onnx.ModelProto:
     """Load a graph with its weights, widening those that were stored as FP16 to save space."""
-    model = onnx.load(path)
+    # ONNX's own loader refuses weights that are links, as some installers make them.
+    model = onnx.load(path, load_external_data=False)
     stored = {tensor.name: tensor for tensor in model.graph.initializer}
+    for tensor in stored.values():
+        if place := {entry.key: entry.value for entry in tensor.external_data}:
+            with path.with_name(place["location"]).open("rb") as file:
+                file.seek(int(place["offset"]))
+                tensor.raw_data = file.read(int(place["length"]))
+            tensor.ClearField("data_location")
+            del tensor.external_data[:]
     for node in list(model.graph.node):
         tensor = stored.get(node.input[0]) if node.op_type == "Cast" else None
         if tensor is not None and node.input[0] == f"{node.output[0]}/stored":
@@ -152,4 +160,4 @@ class _Rewrite:
             self._cast(source, target, TensorProto.FLOAT16)
 
     def _cast(self, source: str, target: str, to: int) -> None:
-        self.nodes.append(helper.make_node("Cast", [source], [target], name=target, to=to))
+        self.nodes.append(helper.make_node("Cast", [source], [target], to=to))

@@ -16,7 +16,7 @@ _CLASS = _VOTE - 1
 def _lead(votes: list[Array]) -> tuple[Array, Array]:
     """The leading class, and the number of further votes for a rival that it could survive."""
     leader = votes[0].copy()
-    safe = (leader == 0).astype(np.int8) + np.int8(min(len(votes), 127) - 1)
+    safe = (leader == 0).astype(np.int8) + np.int8(len(votes) - 1)
     split = np.zeros(leader.shape, bool)
     for vote in votes[1:]:
         split |= vote != leader
@@ -28,7 +28,7 @@ def _lead(votes: list[Array]) -> tuple[Array, Array]:
         best = standings.max(axis=0)
         rival = np.where(standings == best, 0, standings).max(axis=0)
         leader[where] = _CLASS - best % _VOTE
-        safe[where] = np.minimum((best - rival - 1) // _VOTE, 127)
+        safe[where] = (best - rival - 1) // _VOTE
     return leader, safe
 
 

@@ -191,7 +191,8 @@ def _covering(request: Request, architecture: str, family: _Family, template: Tr
             count, grid, size or triple(n + -n % windows.multiple for n in SLANT_TILE)
         )
 
-    tiles, networks = [], {}
+    tiles: list[Tile] = []
+    networks: dict[str, tuple[Path, Callable[[], Exported]]] = {}
     names: dict[object, str] = {}
     for view, ((source, _), axes) in enumerate(zip(views, orders, strict=True)):
         files = _files(source, list(boxes))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -104,7 +106,7 @@ class HighRes3DNet(nn.Module):
         return self.block(x)
 
 
-def _affine(state: State, norm: str) -> tuple[Array, Array]:
+def _affine(state: Mapping[str, Array], norm: str) -> tuple[Array, Array]:
     scale = state[f"{norm}.weight"] / np.sqrt(state[f"{norm}.running_var"] + 1e-5)
     return scale, state[f"{norm}.bias"] - state[f"{norm}.running_mean"] * scale
 

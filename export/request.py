@@ -116,6 +116,6 @@ def detect_architecture(path: Path, state: State) -> str:
         if name in state:
             return architecture
     raise InputError(
-        f"{path}: its parameters ({next(iter(state))}, ...) fit none of {', '.join(ARCHITECTURES)}; "
-        "export the network to ONNX, and build that"
+        f"{path}: its parameters ({next(iter(state))}, ...) fit none of "
+        f"{', '.join(ARCHITECTURES)}; export the network to ONNX, and build that"
     )

@@ -19,7 +19,7 @@ def bias_field(volume: Volume, mask: Array, template: Volume) -> Array:
     sample, inside = volume.data[lattice].astype(np.float32), mask[lattice] > 0
     if inside.any():
         # Both fits work on logarithms, where air and stripped background would swamp the rest.
-        inside &= sample > max(0, 0.2 * np.percentile(sample[inside], 90))
+        inside &= sample > max(0, 0.2 * float(np.percentile(sample[inside], 90)))
     if inside.sum() < 100 or min(sample.shape) < 2 or np.ptp(sample[inside]) == 0:
         return np.ones(volume.shape, np.float32)
     grid = triple(sample.shape), volume.affine @ grid_affine(steps, steps // 2)
@@ -37,11 +37,13 @@ def bias_field(volume: Volume, mask: Array, template: Volume) -> Array:
 
 
 def _broad_shading(sample: Array, inside: Array, expected: Array) -> Array:
-    """The logarithm of a quadratic field, from how the scan's brightness strays from the template's.
+    """The logarithm of a quadratic field, from how the scan strays from the template.
 
     N4 needs hundreds of iterations for a strong field. After this it needs a few.
     """
-    x, y, z = (axis / side - 0.5 for axis, side in zip(np.indices(sample.shape), sample.shape, strict=True))
+    x, y, z = (
+        axis / side - 0.5 for axis, side in zip(np.indices(sample.shape), sample.shape, strict=True)
+    )
     terms = np.stack([x, y, z, x * x, y * y, z * z, x * y, x * z, y * z], axis=-1)
     tissue = expected[inside] / (np.abs(expected[inside]).max() or 1)
     design = np.column_stack([terms[inside], np.vander(tissue, 3)])  # the latter absorbs contrast

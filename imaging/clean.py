@@ -17,7 +17,9 @@ def clean(scan: Volume) -> tuple[Volume, list[str]]:
     sample = data.reshape(-1)[:: max(1, data.size // 400_000) | 1].astype(np.float64)
     sample = sample[np.isfinite(sample)]
     low, top, padding = _levels(sample)
-    work = data.astype(np.float64 if data.dtype.itemsize > 4 or top - low > 1e30 else np.float32)
+    work: Array = data.astype(
+        np.float64 if data.dtype.itemsize > 4 or top - low > 1e30 else np.float32
+    )
     with np.errstate(over="ignore", invalid="ignore"):
         work -= low
         work /= top - low

@@ -101,7 +101,9 @@ class Registrar:
             contrast = self._contrast(image, pose)
             return similarity + contrast, similarity, contrast, pose
 
-        score, similarity, contrast, pose = max((finish(p, 8) for _, p in rough), key=lambda f: f[0])
+        score, similarity, contrast, pose = max(
+            (finish(p, 8) for _, p in rough), key=lambda f: f[0]
+        )
         turned = [pose for _, pose in best(turned_poses(pose, centre), 2, 6, keep=3)]
         rival = finish(best(turned, 1, 8, keep=1)[0][1], 2)[0] - score
         coverage = float(_in_view(view, apply_affine(pose, self._brain)).mean())

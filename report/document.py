@@ -88,7 +88,7 @@ class _Report:
         found = {side: volumes[label.value] for side, label in sides.items()}
         cells = {side.title(): f"{volume:,.0f}" for side, volume in found.items() if side}
         cells["Total"] = f"{sum(found.values()):,.0f}"
-        if len(found) == 2 and sum(found.values()):
+        if len(found) == 2 and any(found.values()):
             cells["L-R"] = f"{2 * (found['left'] - found['right']) / sum(found.values()):+.0%}"
         for title, text in cells.items():
             self.pdf.number(_COLUMNS[title], self.y, text, 8)

@@ -57,8 +57,8 @@ class Document:
             b"<< /Type /Catalog /Pages 2 0 R >>",
             f"<< /Type /Pages /Kids [{kids}] /Count {len(pages)} >>".encode(),
             *(
-                f"<< /Type /Font /Subtype /Type1 /BaseFont /{font} /Encoding /WinAnsiEncoding >>".encode()
-                for font in ("Helvetica", "Helvetica-Bold")
+                b"<< /Type /Font /Subtype /Type1 /BaseFont /%b /Encoding /WinAnsiEncoding >>" % font
+                for font in (b"Helvetica", b"Helvetica-Bold")
             ),
             *self._pictures,
         ]

@@ -52,7 +52,7 @@ def take_slices(image: Volume, labels: Volume, agreement: Volume | None, to_scan
         {name: np.clip(plane / (white or 1) * 255, 0, 255) for name, plane in grey.items()},
         planes(labels, 0),
         # Inverted around the resampling, so that what lies outside reads as "none".
-        agreement and planes(agreement.with_data(~agreement.data), 0, np.invert),
+        planes(agreement.with_data(~agreement.data), 0, np.invert) if agreement else None,
     )
 
 

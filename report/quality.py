@@ -39,6 +39,7 @@ def check_scan(alignment: Alignment) -> list[Check]:
     """What the registration alone tells about a scan."""
     similarity, scales, contrast = alignment.similarity, alignment.scales, alignment.contrast
     size, stretch, unseen = scales.prod() ** (1 / 3), scales[0] / scales[2], 1 - alignment.coverage
+    tilt = alignment.tilt
     return [
         _judge(
             "registration", similarity, not similarity >= 0.6, similarity < 0.72,
@@ -47,12 +48,13 @@ def check_scan(alignment: Alignment) -> list[Check]:
             "shows a whole brain.",
         ),
         _judge(
-            "orientation", alignment.tilt, alignment.rival > 0 or alignment.tilt > 65, alignment.tilt > 45,
-            f"The head lies as the header says (tilted by {alignment.tilt:.0f} degrees).",
+            "orientation", tilt, alignment.rival > 0 or tilt > 65, tilt > 50,
+            f"The head lies as the header says (tilted by {tilt:.0f} degrees).",
             f"The head does not seem to lie as the header says; {_HEADER}.",
         ),
         _judge(
-            "scale", size, not 0.6 <= size <= 1.2 or stretch > 1.45, not 0.75 <= size <= 1.1 or stretch > 1.3,
+            "scale", size, not 0.6 <= size <= 1.2 or stretch > 1.45,
+            not 0.75 <= size <= 1.1 or stretch > 1.3,
             f"The brain's size is plausible ({size:.2f} of the template's).",
             f"The brain's size or shape is unusual ({scales[2]:.2f} to {scales[0]:.2f} of the "
             "template's); check the voxel size in the header.",
@@ -60,7 +62,8 @@ def check_scan(alignment: Alignment) -> list[Check]:
         _judge(
             "field_of_view", alignment.coverage, unseen > 0.1, unseen > 0.002,
             "The whole brain is in the field of view.",
-            f"The field of view cuts off about {unseen:.1%} of the brain, so volumes there are too small.",
+            f"The field of view cuts off about {unseen:.1%} of the brain, so volumes there are "
+            "too small.",
         ),
         _judge(
             "contrast", contrast, not contrast >= 0.17, contrast < 0.25,
@@ -75,7 +78,8 @@ def check_resolution(spacing: Array) -> Check:
     return _judge(
         "resolution", coarsest, False, coarsest > 1.6,
         f"The voxels are fine enough ({coarsest:.1f} mm at most).",
-        f"The voxels are up to {coarsest:.1f} mm thick, so small regions and the cortex are imprecise.",
+        f"The voxels are up to {coarsest:.1f} mm thick, so small regions and the cortex are "
+        "imprecise.",
     )  # fmt: skip
 
 
@@ -100,7 +104,8 @@ def check_labels(
             _judge(
                 "volumes", total, fail, not (850 <= total <= 1850 and 0.26 <= white <= 0.46),
                 f"The volumes are plausible (brain {total:.0f} mL, {white:.0%} white matter).",
-                f"The volumes are unusual for an adult (brain {total:.0f} mL, {white:.0%} white matter).",
+                f"The volumes are unusual for an adult (brain {total:.0f} mL, {white:.0%} white "
+                "matter).",
             ),
             _judge(
                 "holes", labelled_share, labelled_share < 0.62, labelled_share < 0.72,
@@ -126,7 +131,8 @@ def _symmetry(volumes: Mapping[int, float], table: LabelTable) -> list[Check]:
     slack = 1 if left + right > 500_000 else 3
     return [
         _judge(
-            "symmetry", difference, difference > 0.2 * slack, difference > 0.08 * slack or bool(lopsided),
+            "symmetry", difference, difference > 0.2 * slack,
+            difference > 0.08 * slack or bool(lopsided),
             f"Left and right are alike (they differ by {difference:.1%}).",
             f"Left and right differ by {difference:.1%}"
             + (f", and over threefold in: {_listed(lopsided)}." if lopsided else "."),

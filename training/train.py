@@ -110,7 +110,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="the output of training.prepare")
     parser.add_argument("--name", default="lite", help="of the checkpoint")
-    parser.add_argument("--steps", type=int, default=8000)
+    parser.add_argument("--steps", type=int, default=7000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--axes", default="xyz", help="the axis order, for a multi-view ensemble")
     parser.add_argument("--init", type=Path, help="a checkpoint to start from")

@@ -207,7 +207,7 @@ class Resized(SplitNetwork):
                 strip = strip.reshape(-1, strip.shape[2])
                 emit(slice(first, first + len(strip)), strip)
 
-        share_out(np.flatnonzero(needed.any(axis=(1, 2))), [plane] * self._threads)
+        share_out(np.flatnonzero(needed.any(axis=(1, 2))).tolist(), [plane] * self._threads)
 
 
 def _interpolation(source: int, target: int) -> tuple[Array, Array, Array]:

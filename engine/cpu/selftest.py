@@ -18,7 +18,7 @@ def check_network(bundle: Bundle, backend: Backend, precision: str, threads: int
     """Raise if the bundle's first network does not reproduce its stored answer."""
     name, network = next(iter(bundle.manifest.networks.items()))
     graphs, shape, probes = network.variant(precision), network.probe_shape, bundle.arrays(PROBES)
-    needed, found = np.zeros(shape, bool), {}
+    needed, found = np.zeros(shape, bool), dict[int, Array]()
     needed.reshape(-1)[probe_voxels(shape)] = True
 
     def keep(voxels: Voxels, scores: Array) -> None:

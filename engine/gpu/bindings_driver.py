@@ -89,7 +89,7 @@ class BindingsDriver(Driver):
 
     def pinned(self, size: int) -> Array:
         address = self._own(_call(self._cu.cuMemHostAlloc, size, 0), self._cu.cuMemFreeHost)
-        return np.frombuffer((ctypes.c_uint8 * size).from_address(address), np.uint8)
+        return np.ctypeslib.as_array((ctypes.c_uint8 * size).from_address(address))
 
     def stream(self) -> int:
         flags = int(self._cu.CUstream_flags.CU_STREAM_NON_BLOCKING)

@@ -27,7 +27,7 @@ struct Tile {
 struct Job {
     int shape[3], input_shape[3];
     int channels, tile_count;
-    Tile tiles[255];
+    Tile tiles[4096];  // MAX_TILES in core/plan.py
 };
 
 __device__ inline i64 voxels(const int* size) { return (i64)size[0] * size[1] * size[2]; }
@@ -147,7 +147,7 @@ KERNEL record_votes(const Job* job, int t, const void* scores, int half, int cha
 
 KERNEL take_majority(const Job* job, const u16* votes, u16* fused, u8* agreement) {
     FOR_EACH(i, voxels(job->shape)) {
-        u16 cast[255];
+        u16 cast[127];  // MAX_VOTES in core/plan.py
         int count = 0;
         for (int t = 0; t < job->tile_count; ++t) {
             i64 index = vote_index(job, t, (int)i);

@@ -9,12 +9,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from slantrt.core.errors import DeviceError
-from slantrt.core.plan import Plan
+from slantrt.core.plan import MAX_TILES, Plan
 from slantrt.core.volume import Array
 from slantrt.engine.fusion import NOT_FINITE
 from slantrt.engine.runner import Fused
 
-_JOB_BYTES = 4 * (8 + 255 * 20)  # sizeof(Job) in kernels.cu
+_JOB_BYTES = 4 * (8 + MAX_TILES * 20)  # sizeof(Job) in kernels.cu
 
 
 def _aligned(size: int) -> int:
@@ -28,6 +28,7 @@ class Layout:
     """
 
     def __init__(self, plan: Plan, classes: Mapping[str, tuple[int, ...]], channels: int) -> None:
+        plan.cells()  # refuses more votes on a voxel than the kernel has room for
         self.channels = channels
         self.voxels = math.prod(plan.shape)
         maps = [classes[tile.network] for tile in plan.tiles]

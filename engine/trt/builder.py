@@ -53,6 +53,7 @@ class EngineBuilder:
             )
         config = checked(builder.create_builder_config(), "create a configuration")
         config.max_aux_streams = 0  # an engine's scratch memory is then ordered by its one stream
+        default = config.get_memory_pool_limit(trt.MemoryPoolType.WORKSPACE)
         config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, _WORKSPACE_BYTES)
         if -1 in tuple(network.get_input(0).shape):
             profile = builder.create_optimization_profile()
@@ -61,7 +62,11 @@ class EngineBuilder:
             )
             checked(config.add_optimization_profile(profile) >= 0, "accept the input's shape")
         timings = self._configure_device(config)
-        plan = checked(builder.build_serialized_network(network, config), "build the engine")
+        plan = builder.build_serialized_network(network, config)
+        if plan is None:  # a full volume needs more
+            config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, default)
+            plan = builder.build_serialized_network(network, config)
+        checked(plan, "build the engine")
         if timings is not None:
             self._timings = bytes(checked(timings.serialize(), "save its timings"))
         return bytes(plan)

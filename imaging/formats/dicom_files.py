@@ -39,13 +39,13 @@ def _members(path: Path, stack: ExitStack) -> Iterator[tuple[str, Callable[[], I
             files += (Path(folder, name) for name in names)
             limits.check_file_count(len(files))
         for file in sorted(filter(Path.is_file, files)):
-            yield str(file.relative_to(path)), partial(file.open, "rb")
+            yield str(file.relative_to(path)), partial(_open, file)
         return
-    with path.open("rb") as file:
-        zipped = file.read(2) == b"PK"
+    with _open(path) as stream:
+        zipped = stream.read(2) == b"PK"
     if not zipped:
         limits.check_unpacked(path.stat().st_size)
-        yield path.name, partial(path.open, "rb")
+        yield path.name, partial(_open, path)
         return
     archive = stack.enter_context(zipfile.ZipFile(path))  # read in place, never extracted
     entries = [entry for entry in archive.infolist() if not entry.is_dir()]
@@ -56,6 +56,10 @@ def _members(path: Path, stack: ExitStack) -> Iterator[tuple[str, Callable[[], I
         if name.is_absolute() or ".." in name.parts:
             raise InputError(f"the path {entry.filename!r} leads outside the zip")
         yield entry.filename, partial(archive.open, entry)
+
+
+def _open(path: Path) -> IO[bytes]:
+    return path.open("rb")
 
 
 def _raise(error: OSError) -> None:
@@ -96,7 +100,8 @@ def _title(series: list[Instance]) -> str:
 
 
 def describe(series: list[Instance]) -> str:
-    return f"{series[0].header.get('SeriesNumber', '?')} ({_title(series)!r}, {_slices(series)} slices)"
+    number = series[0].header.get("SeriesNumber", "?")
+    return f"{number} ({_title(series)!r}, {_slices(series)} slices)"
 
 
 def _is_t1(series: list[Instance]) -> bool:

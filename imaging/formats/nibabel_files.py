@@ -10,6 +10,7 @@ from typing import IO, Any
 import nibabel as nib
 import numpy as np
 from nibabel.arrayproxy import ArrayProxy
+from nibabel.externals.netcdf import netcdf_file
 
 from slantrt.core.errors import InputError, require
 from slantrt.core.volume import Array, Volume
@@ -31,7 +32,7 @@ def open_unpacked(path: Path) -> IO[bytes]:
 
 def header_class(start: bytes) -> Any:
     """The NIfTI or Analyze header that a file's first bytes hold, if any."""
-    sizes = {int.from_bytes(start[:4], order) for order in ("little", "big")}  # type: ignore[arg-type]
+    sizes = {int.from_bytes(start[:4], order) for order in ("little", "big")}
     if 540 in sizes:
         return nib.Nifti2Header
     if 348 in sizes:
@@ -103,7 +104,7 @@ def read_minc(path: Path, version: int, choices: Choices) -> Scan:
             file = stack.enter_context(open_unpacked(path))
             _read_to_end(file)  # its parser loads everything, so measure it first
             file.seek(0)
-            minc = nib.minc1.Minc1File(nib.externals.netcdf.netcdf_file(file, mmap=False))
+            minc = nib.minc1.Minc1File(netcdf_file(file, mmap=False))
         else:
             h5py = require("h5py", "formats", "MINC-2")
             minc = nib.minc2.Minc2File(stack.enter_context(h5py.File(path, "r")))
@@ -183,5 +184,5 @@ def _nifti_affine(header: Any, choices: Choices) -> tuple[Array, tuple[str, ...]
             "choose one with --orientation qform or --orientation sform"
         )
     # An sform that rescales leads to a template, and would give that template's volumes.
-    chosen = "sform" if np.allclose(*sizes, rtol=0.005) else "qform"
+    chosen = "sform" if np.allclose(sizes[0], sizes[1], rtol=0.005) else "qform"
     return forms[chosen], (f"the qform and sform disagree; the {chosen} was used",)

@@ -40,7 +40,12 @@ def test_a_folder_carries_on_past_a_bad_file_and_resumes(cli, tiny, head_file, t
     assert (code, "notes.txt" in err) == (2, True)
     rows = table(root / "out")
     found = [(row["scan"], row["status"]) for row in rows]
-    assert found == [("'=a.nii", "passed"), ("bad.nii", "error"), ("patient", "passed"), ("x/b.hdr", "passed")]
+    assert found == [
+        ("'=a.nii", "passed"),
+        ("bad.nii", "error"),
+        ("patient", "passed"),
+        ("x/b.hdr", "passed"),
+    ]
     assert float(rows[0]["Label 2"]) > 1e5
     assert float(rows[0]["qc_registration"]) > 0.8
 
@@ -48,14 +53,18 @@ def test_a_folder_carries_on_past_a_bad_file_and_resumes(cli, tiny, head_file, t
     (root / "bad.nii").unlink()
     (root / "out/x/b_report.pdf").unlink()
     assert cli(*arguments)[0] == 0
-    assert [name for name, when in times(root / "out").items() if when != first[name]] == ["b_seg.nii.gz"]
+    assert [name for name, when in times(root / "out").items() if when != first[name]] == [
+        "b_seg.nii.gz"
+    ]
     assert table(root / "out") == rows[:1] + rows[2:]
 
 
 def test_slants_layout_deletes_nothing(cli, tiny, head_file, tmp_path):
     place(head_file, tmp_path, "INPUTS/s1.nii.gz", "OUTPUTS/FinalResult/old_seg.nii.gz")
     out = tmp_path / "OUTPUTS"
-    assert cli("batch", tmp_path / "INPUTS", "-o", out, "--layout", "slant", "--model", tiny)[0] == 0
+    assert (
+        cli("batch", tmp_path / "INPUTS", "-o", out, "--layout", "slant", "--model", tiny)[0] == 0
+    )
     assert {str(path.relative_to(out)) for path in out.glob("Final*/*")} == {
         "FinalResult/old_seg.nii.gz",
         "FinalResult/s1_seg.nii.gz",
@@ -74,10 +83,15 @@ def test_bids_derivatives(cli, tiny, head_file, tmp_path):
     out = tmp_path / "derivatives/slantrt"
     assert cli("batch", tmp_path, "-o", out, "--model", tiny)[0] == 0
     written = sorted(str(path.relative_to(out)) for path in out.glob("sub-*/**/*.*"))
-    assert written == [s.split("_T1w")[0] + e for s in scans for e in ("_dseg.json", "_dseg.nii.gz")]
+    assert written == [
+        s.split("_T1w")[0] + e for s in scans for e in ("_dseg.json", "_dseg.nii.gz")
+    ]
     assert all(BIDSValidator().is_bids(f"/{name.replace('_dseg', '_T1w')}") for name in written)
     description = json.loads((out / "dataset_description.json").read_text())
-    assert (description["DatasetType"], description["GeneratedBy"][0]["Name"]) == ("derivative", "slantrt")
+    assert (description["DatasetType"], description["GeneratedBy"][0]["Name"]) == (
+        "derivative",
+        "slantrt",
+    )
     assert json.loads((out / written[0]).read_text())["Sources"] == [f"bids:raw:{scans[0]}"]
     assert (out / "dseg.tsv").read_text().startswith("index\tname\tcolor\n1\tLabel 1\t#")
     assert set((out / ".bidsignore").read_text().split()) == {"reports/", "cohort.csv"}
@@ -94,7 +108,9 @@ def test_a_cluster_that_loses_a_worker_loses_and_doubles_nothing(tiny, head_file
     ):
         workers = client.run(os.getpid)
         arguments = tmp_path / "in", "-o", tmp_path / "out", "--model", tiny, "--threads", 1
-        batch = subprocess.Popen(processes.command("batch", *arguments, "--scheduler", cluster.scheduler_address))
+        batch = subprocess.Popen(
+            processes.command("batch", *arguments, "--scheduler", cluster.scheduler_address)
+        )
         while not list(tmp_path.glob("out/*_run.json")) and batch.poll() is None:
             time.sleep(0.02)
         busy = next(worker for worker, tasks in client.processing().items() if tasks)

@@ -27,7 +27,9 @@ def test_the_files_and_the_record(cli, tiny, head_file, tmp_path):
     code, out, err = cli("run", scan, "--model", tiny, "-o", tmp_path / "out")
     assert (code, out) == (0, "")
     name = scan.name.removesuffix(".NII.GZ")
-    assert {path.name.removeprefix(f"{name}_") for path in (tmp_path / "out").glob("=a*")} == ENDINGS
+    assert {
+        path.name.removeprefix(f"{name}_") for path in (tmp_path / "out").glob("=a*")
+    } == ENDINGS
     record = json.loads((tmp_path / "out" / f"{name}_run.json").read_text())
     assert f"on {record['device']} with {record['backend']} in {record['precision']}" in err
     assert record["seconds"]["total"] > record["seconds"]["network"] > 0
@@ -39,13 +41,20 @@ def test_the_files_and_the_record(cli, tiny, head_file, tmp_path):
 
     if not shutil.which("pdftotext"):
         pytest.skip("needs pdftotext to read the report")
-    done = subprocess.run(["pdftotext", tmp_path / "out" / f"{name}_report.pdf", "-"], capture_output=True, text=True)
+    done = subprocess.run(
+        ["pdftotext", tmp_path / "out" / f"{name}_report.pdf", "-"], capture_output=True, text=True
+    )
     assert done.stderr == ""
-    assert all(text in done.stdout for text in ("=a (b) \\é", "Quality checks passed", f"{counted:,.0f}"))
+    assert all(
+        text in done.stdout for text in ("=a (b) \\é", "Quality checks passed", f"{counted:,.0f}")
+    )
 
 
 def test_scans_with_one_name_never_overwrite_each_other(cli, tiny, head_file, tmp_path):
-    head, scans = nib.load(head_file), [tmp_path / name for name in ("a/t1.nii", "b/t1.nii", "b/t1.mgz")]
+    head, scans = (
+        nib.load(head_file),
+        [tmp_path / name for name in ("a/t1.nii", "b/t1.nii", "b/t1.mgz")],
+    )
     for gain, scan in enumerate(scans, 1):
         scan.parent.mkdir(exist_ok=True)
         nib.save(nib.Nifti1Image(head.get_fdata(dtype="f4") * gain, head.affine), scan)
@@ -92,21 +101,46 @@ def test_bad_input_is_one_line_exit_2_and_no_output(cli, tiny, tmp_path, content
 
 
 def test_limits_are_checked_before_allocating(tiny, tmp_path):
-    for name, shape in (("voxels", (30000,) * 3), ("bytes", (500, 500, 500, 900)), ("short", (800,) * 3)):
+    for name, shape in (
+        ("voxels", (30000,) * 3),
+        ("bytes", (500, 500, 500, 900)),
+        ("short", (800,) * 3),
+    ):
         header = nib.Nifti1Image(NOISE, np.eye(4)).header
         header.set_data_shape(shape)
         (tmp_path / f"{name}.nii.gz").write_bytes(gzip.compress(header.binaryblock + bytes(1000)))
     sizes = "dimension: 3\nsizes: 9000 9000 9000\nspace: left-posterior-superior\n"
-    (tmp_path / "huge.nrrd").write_text(f"NRRD0004\ntype: float\n{sizes}endian: little\nencoding: raw\n\n")
+    (tmp_path / "huge.nrrd").write_text(
+        f"NRRD0004\ntype: float\n{sizes}endian: little\nencoding: raw\n\n"
+    )
     with zipfile.ZipFile(tmp_path / "bomb.zip", "w") as archive:
         archive.writestr("a", "x")
         archive.infolist()[0].file_size = 2**33
     cap = "import resource; resource.setrlimit(resource.RLIMIT_DATA, (1 << 30, 1 << 30))"
-    options = "--model", tiny, "--threads", 2, "--device", "cpu", "--frame", 0, "-o", tmp_path / "out"
+    options = (
+        "--model",
+        tiny,
+        "--threads",
+        2,
+        "--device",
+        "cpu",
+        "--frame",
+        0,
+        "-o",
+        tmp_path / "out",
+    )
     done = processes.run("run", *sorted(tmp_path.iterdir()), *options, before=cap)
-    causes = ["unpacks to", "unpacks to", "voxels are over the limit", "truncated", "over the limit"]
+    causes = [
+        "unpacks to",
+        "unpacks to",
+        "voxels are over the limit",
+        "truncated",
+        "over the limit",
+    ]
     assert done.returncode == 2
-    assert [cause in line for cause, line in zip(causes, done.stderr.splitlines(), strict=True)] == [True] * 5
+    assert [
+        cause in line for cause, line in zip(causes, done.stderr.splitlines(), strict=True)
+    ] == [True] * 5
 
 
 def test_an_unwritable_folder_is_found_before_the_work(cli, tiny, tmp_path):
@@ -140,7 +174,9 @@ os.fsync = lambda handle: next(count) == 2 and (os.kill(os.getpid(), {int(sent)}
 
 def test_a_full_disk_leaves_the_earlier_result(earlier, tmp_path):
     room = len(earlier[1][tmp_path / "head_seg.nii.gz"]) + 10  # the report is larger
-    done = processes.run(*earlier[0], before=f"import resource as r; r.setrlimit(r.RLIMIT_FSIZE, ({room}, {room}))")
+    done = processes.run(
+        *earlier[0], before=f"import resource as r; r.setrlimit(r.RLIMIT_FSIZE, ({room}, {room}))"
+    )
     assert (done.returncode, contents(tmp_path)) == (1, earlier[1])
     assert "head_report.pdf: could not be written" in done.stderr
 
@@ -154,19 +190,37 @@ def test_files_are_whole_where_they_cannot_be_nameless(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("backend", ["openvino", "onnxruntime"])
-def test_a_run_opens_no_connection_and_writes_only_where_it_should(tiny, head_file, tmp_path, backend):
+def test_a_run_opens_no_connection_and_writes_only_where_it_should(
+    tiny, head_file, tmp_path, backend
+):
     if not shutil.which("strace"):
         pytest.skip("needs strace")
     calls = "network,openat,open,creat,mkdir,mkdirat,rename,renameat,renameat2,link,linkat"
-    trace = "strace", "-f", "--seccomp-bpf", "-s", "999", "-e", f"trace={calls}", "-o", tmp_path / "trace"
-    run = processes.command("run", head_file, "--model", tiny, "--backend", backend, "-o", tmp_path / "out")
+    trace = (
+        "strace",
+        "-f",
+        "--seccomp-bpf",
+        "-s",
+        "999",
+        "-e",
+        f"trace={calls}",
+        "-o",
+        tmp_path / "trace",
+    )
+    run = processes.command(
+        "run", head_file, "--model", tiny, "--backend", backend, "-o", tmp_path / "out"
+    )
     # Without CI or our own opt-out, which would hide the libraries' telemetry.
     environment = {"HOME": str(tmp_path / "home"), "SLANTRT_CACHE": str(tmp_path / "cache")}
     subprocess.run([*trace, *run], env=environment | {"PATH": os.environ["PATH"]}, check=True)
     lines = (tmp_path / "trace").read_text().splitlines()
     assert [line for line in lines if "AF_INET" in line] == []
     words = "O_WRONLY", "O_RDWR", "O_CREAT", "mkdir", "rename", "link"
-    writes = [line for line in lines if '"' in line and any(w in line.split('"')[0] + line.split('"')[-1] for w in words)]
+    writes = [
+        line
+        for line in lines
+        if '"' in line and any(w in line.split('"')[0] + line.split('"')[-1] for w in words)
+    ]
     allowed = f'"{tmp_path}/out', f'"{tmp_path}/cache', f'"{tmp_path}"', '"/dev/'
     assert len(writes) > 4
     assert [line for line in writes if not any(place in line for place in allowed)] == []

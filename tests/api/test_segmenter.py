@@ -25,7 +25,12 @@ def expected(quick, head_file):
 
 def test_every_kind_of_input_from_several_threads(quick, head_file, expected):
     image = nib.load(head_file)
-    inputs = (str(head_file),), (image,), (sitk.ReadImage(head_file),), (image.get_fdata(), image.affine)
+    inputs = (
+        (str(head_file),),
+        (image,),
+        (sitk.ReadImage(head_file),),
+        (image.get_fdata(), image.affine),
+    )
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(lambda arguments: quick.segment(*arguments), inputs))
     for result in results:
@@ -81,7 +86,9 @@ def test_memory_stays_flat_over_100_scans(quick, head_file):
     head, sizes = block_mean(read_volume(head_file), (2, 2, 2)), []
     with ThreadPoolExecutor(2) as pool:
         for _ in range(10):
-            assert all(pool.map(lambda _: quick.segment(head.data, head.affine).volumes[2] > 0, range(10)))
+            assert all(
+                pool.map(lambda _: quick.segment(head.data, head.affine).volumes[2] > 0, range(10))
+            )
             sizes.append(megabytes())
     assert min(sizes[-3:]) - max(sizes[:3]) < 25  # one result alone holds over 3 MB
 
@@ -107,17 +114,24 @@ assert "torch" not in sys.modules
 
 def test_the_documented_example(tiny, head_file):
     example = ROOT / "docs/examples/embed.py"
-    done = subprocess.run([sys.executable, example, head_file, tiny], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, example, head_file, tiny], capture_output=True, text=True
+    )
     assert done.stdout.startswith("Label 1: "), done.stderr
 
 
+def imports_of(file):
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from (f"{prefix}{alias.name}.".split(".")[:2] for alias in node.names)
+
+
 def test_imports_only_point_down_and_only_export_imports_torch():
-    layers = ["cli", "api", "calibration", "export", "report", "engine", "imaging", "models", "core"]
+    layers = "cli api calibration export report engine imaging models core".split()  # noqa: SIM905
     for rank, layer in enumerate(layers):
-        for file in (ROOT / layer).rglob("*.py"):
-            for node in ast.walk(ast.parse(file.read_text())):
-                if isinstance(node, ast.Import | ast.ImportFrom) and file.name != "__main__.py":
-                    for alias in node.names:
-                        top, inner, *_ = f"{getattr(node, 'module', '')}.{alias.name}.".strip(".").split(".") + [""]  # noqa: RUF005
-                        assert top != "torch" or layer == "export", file
-                        assert top != "slantrt" or layers.index(inner if inner in layers else "api") >= rank, file
+        for file in set((ROOT / layer).rglob("*.py")) - {ROOT / "api/__main__.py"}:
+            for top, inner in imports_of(file):
+                assert top != "torch" or layer == "export", file
+                if top == "slantrt":
+                    assert layers.index(inner if inner in layers else "api") >= rank, file

@@ -39,9 +39,15 @@ def images_of(volume, slices_each, data=None):
         block = data[:, :, first : first + slices_each]
         image = ismrmrd.Image.from_array(np.ascontiguousarray(block.T, np.float32), transpose=False)
         image.position = tuple(affine[:3] @ [*(np.array(block.shape) - 1) / 2 + (0, 0, first), 1])
-        image.read_dir, image.phase_dir, image.slice_dir = map(tuple, (affine[:3, :3] / volume.spacing).T)
+        image.read_dir, image.phase_dir, image.slice_dir = map(
+            tuple, (affine[:3, :3] / volume.spacing).T
+        )
         image.field_of_view = tuple(volume.spacing * block.shape)
-        image.image_type, image.image_series_index, image.slice = ismrmrd.IMTYPE_MAGNITUDE, 100, first
+        image.image_type, image.image_series_index, image.slice = (
+            ismrmrd.IMTYPE_MAGNITUDE,
+            100,
+            first,
+        )
         images.append(image)
     return images
 

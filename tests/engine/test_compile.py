@@ -85,7 +85,9 @@ def test_a_bare_build_compiles_both_built_in_models_without_torch(tmp_path, monk
 def test_a_rejected_operator_is_named(cli, tmp_path):
     g = Graph({"conv.weight": np.ones((2, 1, 1, 1, 1))})
     x = g.op("Shrink", g.conv(g.input("t1", (1, 1, 16, 16, 16)), "conv"))
-    scale = g.op("Det", g.op("Reshape", g.op("Slice", x, [0] * 4, [1, 1, 2, 2], [1, 2, 3, 4]), [2, 2]))
+    scale = g.op(
+        "Det", g.op("Reshape", g.op("Slice", x, [0] * 4, [1, 1, 2, 2], [1, 2, 3, 4]), [2, 2])
+    )
     onnx.save(g.model({"y": (g.op("Add", x, scale), (1, 2, 16, 16, 16))}), tmp_path / "odd.onnx")
     from slantrt.engine.trt.builder import EngineBuilder
     from slantrt.engine.trt.library import find_library

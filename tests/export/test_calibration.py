@@ -45,7 +45,13 @@ def underflowing(tmp_path):
     """Weights that FP16 can hold, whose product it cannot."""
     path = save_thresholder(tmp_path / "net.onnx")
     model = onnx.load(path)
-    factors = {"spread/1": 1e-3, "blur/1": 1.5e-3 / 0.7, "undo/1": 1e-2, "sort/1": 1e3 / 15, "sort/2": 1e-6 / 0.7}
+    factors = {
+        "spread/1": 1e-3,
+        "blur/1": 1.5e-3 / 0.7,
+        "undo/1": 1e-2,
+        "sort/1": 1e3 / 15,
+        "sort/2": 1e-6 / 0.7,
+    }
     for tensor in model.graph.initializer:
         scaled = onnx.numpy_helper.to_array(tensor) * np.float32(factors[tensor.name])
         tensor.CopyFrom(onnx.numpy_helper.from_array(scaled, tensor.name))

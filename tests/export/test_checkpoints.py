@@ -13,7 +13,9 @@ STATE = {"a.weight": np.arange(24, dtype="f4").reshape(2, 3, 4), "a.bias": np.on
 
 
 def same(found, expected):
-    return found.keys() == expected.keys() and all(np.array_equal(found[k], expected[k]) for k in found)
+    return found.keys() == expected.keys() and all(
+        np.array_equal(found[k], expected[k]) for k in found
+    )
 
 
 def test_pytorch_0_2_files_load(tmp_path):
@@ -38,7 +40,9 @@ def test_pickled_code_never_runs(tmp_path, form):
             return os.mkdir, (str(tmp_path / "ran"),)
 
     path = tmp_path / "trap.pth"
-    torch.save({"a": torch.ones(1), "b": Trap()}, path, _use_new_zipfile_serialization=form == "zip")
+    torch.save(
+        {"a": torch.ones(1), "b": Trap()}, path, _use_new_zipfile_serialization=form == "zip"
+    )
     if form == "bare":
         path.write_bytes(pickle.dumps(Trap()))
     with pytest.raises(InputError, match=r"it would run \w+\.mkdir"):

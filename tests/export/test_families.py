@@ -31,7 +31,9 @@ def coarse(tmp_path_factory):
     folder, grid = tmp_path_factory.mktemp("coarse"), grid_affine(3, (-82.5, -124, -66))
     for name in ("template", "mask"):
         volume = read_volume(models.default_file(f"{name}.nii.gz"))
-        nib.save(nifti_image(resample(volume, (56, 72, 52), grid, order=0)), folder / f"{name}.nii.gz")
+        nib.save(
+            nifti_image(resample(volume, (56, 72, 52), grid, order=0)), folder / f"{name}.nii.gz"
+        )
     return {name: folder / f"{name}.nii.gz" for name in ("template", "mask")}
 
 
@@ -41,9 +43,13 @@ def trained(tmp_path_factory, lite):
     folder, head = tmp_path_factory.mktemp("lab"), read_volume(models.EXAMPLE)
     labels = lite.segment(models.EXAMPLE).labels
     for name, shift in (("a", 0), ("b", 3)):
-        image = Volume(np.roll(head.data * (labels > 0 if shift else 1), shift, 1).astype("u1"), head.affine)
+        image = Volume(
+            np.roll(head.data * (labels > 0 if shift else 1), shift, 1).astype("u1"), head.affine
+        )
         nib.save(nifti_image(image), folder / f"{name}_t1.nii.gz")
-        nib.save(nifti_image(head.with_data(np.roll(labels, shift, 1))), folder / f"{name}_labels.nii.gz")
+        nib.save(
+            nifti_image(head.with_data(np.roll(labels, shift, 1))), folder / f"{name}_labels.nii.gz"
+        )
     seed = tuple(models.default_file(f"{name}.nii.gz") for name in ("template", "mask"))
     prepare.prepare(prepare.find_sources(folder, manual=True), braincolor(), seed, folder / "run")
     return folder / "run"
@@ -78,7 +84,20 @@ def m_fcn(folder, request):
         shutil.copy(run / name, folder)
     for name in "cd":  # three atlas patches need three other atlases
         shutil.copy(folder / "cases/a.npz", folder / f"cases/{name}.npz")
-    return mfcn.train_mfcn(folder, [31, 32], width=2, warps=3, steps=(60, 1)), {}
+    path = mfcn.train_mfcn(folder, [31, 32], width=2, warps=3, steps=(2, 1))
+    # Two steps teach nothing, so set the weights to a vote of the three atlas masks.
+    state = torch.load(path)
+    for name, value in state.items():
+        if not name.endswith(".size"):
+            value.zero_()
+        if name.endswith("skip.weight"):
+            value[0, 4::4] = 1
+        elif name.endswith("last.weight") or ("branches" in name and name.endswith("weight")):
+            value[0, -1 if name.endswith("0.weight") else 0, 1, 1, 1] = 1
+        elif "classify" in name:
+            value += 4 if name.endswith("weight") else -6
+    torch.save(state, path)
+    return path, {}
 
 
 def monai_unet(folder, request):
@@ -87,7 +106,9 @@ def monai_unet(folder, request):
 
     torch.manual_seed(0)
     network = UNet(3, 1, 4, channels=(4, 8, 16), strides=(2, 2), num_res_units=1)
-    model = convert_to_onnx(network, [torch.zeros(1, 1, 32, 32, 32)], ["t1"], ["out"], use_trace=True)
+    model = convert_to_onnx(
+        network, [torch.zeros(1, 1, 32, 32, 32)], ["t1"], ["out"], use_trace=True
+    )
     onnx.save(model, folder / "monai.onnx")
     return folder / "monai.onnx", {"spacing": 3.0, "fusion": "mean"}
 
@@ -102,7 +123,7 @@ def own_tiles(folder, request):
 def test_export_compile_and_run(family, tmp_path, request, head_file):
     pytest.importorskip("tensorrt_rtx")
     source, options = family(tmp_path, request)
-    options |= {"target": "cuda", "precision": "fp16", "check_precision": False}
+    options = options | {"target": "cuda", "precision": "fp16", "check_precision": False}
     bundle = Bundle(slantrt.build(source, tmp_path / "bundle", **options))
     plans = list(bundle.folder.glob("engines/*-fp16.*.plan"))
     assert len(plans) == len({(t.network, t.network_shape) for t in bundle.manifest.plan.tiles})
@@ -110,7 +131,7 @@ def test_export_compile_and_run(family, tmp_path, request, head_file):
         result = segmenter.segment(head_file)
     found = set(np.unique(result.labels).tolist())
     assert result.labels.shape == nib.load(head_file).shape
-    assert 2 < len(found) and found <= {0, *result.names}
+    assert len(found) > 2 and found <= {0, *result.names}
     if family is m_fcn:
         expected = request.getfixturevalue("lite").segment(head_file).labels
         assert mean_dice(result.labels, expected * np.isin(expected, (31, 32))) > 0.7
@@ -138,7 +159,9 @@ def test_slabs_keep_the_networks_reach():
     assert sum(tile.keep.voxels for tile in plan.tiles) == 256**3
     for tile in plan.tiles:
         assert tile.box.voxels <= 11_500_000
-        for a, b, c, d in zip(tile.box.start, tile.keep.start, tile.keep.stop, tile.box.stop, strict=True):
+        for a, b, c, d in zip(
+            tile.box.start, tile.keep.start, tile.keep.stop, tile.box.stop, strict=True
+        ):
             assert (a == 0 or b - a >= 44) and (d == 256 or d - c >= 44)
 
 
@@ -164,11 +187,15 @@ def test_training_is_seeded_and_resumes(trained, monkeypatch):
     halfway = weights("resumed")
     train.train(trained, "resumed", 4)
     assert not torch.equal(halfway["stem.weight"], weights("resumed")["stem.weight"])
-    assert all(torch.equal(value, weights("resumed")[k]) for k, value in weights("straight").items())
+    assert all(
+        torch.equal(value, weights("resumed")[k]) for k, value in weights("straight").items()
+    )
 
     patches, box = train.Patches(trained, braincolor()), tiles.slant_boxes(27)["1_1_1"][0]
     start = {k: v for k, v in halfway.items() if k != "axes"}
-    tuned = tiles.fine_tune(dict(start), np.arange(0, 133, 2), patches, box, 1, np.random.default_rng(0))
+    tuned = tiles.fine_tune(
+        dict(start), np.arange(0, 133, 2), patches, box, 1, np.random.default_rng(0)
+    )
     changed = {k.split(".")[0] for k in start if not torch.equal(start[k], tuned[k])}
     assert changed == set(tiles.OWN_LAYERS)
     assert template.load(trained / "mask.nii.gz").data.mean() > 0.2

@@ -101,16 +101,22 @@ def test_slant_8_from_a_plain_folder_with_a_matlab_7_3_model(extra, tmp_path):
     (tmp_path / "tiles").mkdir()
     for name in slant_boxes(8):
         os.link(extra.parent / "common.pth", tmp_path / "tiles" / f"{name}.pth")
-    folder = slantrt.build(tmp_path / "tiles", tmp_path / "b", atlas_model=tmp_path / "model.mat", **QUICK)
+    folder = slantrt.build(
+        tmp_path / "tiles", tmp_path / "b", atlas_model=tmp_path / "model.mat", **QUICK
+    )
     tiles = Bundle(folder).manifest.plan.tiles
     assert (len(tiles), {tile.keep.size for tile in tiles}) == (8, {(86, 110, 78)})
-    assert np.array_equal(Bundle(folder).arrays(HARMONISATION)["brain"], intensity_model()["brain_seg"])
+    assert np.array_equal(
+        Bundle(folder).arrays(HARMONISATION)["brain"], intensity_model()["brain_seg"]
+    )
 
     (tmp_path / "tiles/1_3_1.pth").unlink()
     build = partial(slantrt.build, tmp_path / "tiles", tmp_path / "c", tiles=8, **QUICK)
     with pytest.raises(slantrt.InputError, match="no checkpoint for tile 1_3_1"):
         build()
-    save_modern(seeded("slant-unet") | {"ec3.0.bias": np.ones(7, "f4")}, tmp_path / "tiles/1_3_1.pth")
+    save_modern(
+        seeded("slant-unet") | {"ec3.0.bias": np.ones(7, "f4")}, tmp_path / "tiles/1_3_1.pth"
+    )
     with pytest.raises(slantrt.InputError, match=r"1_3_1.pth: ec3.0.bias has the shape \(7,\)"):
         build()
     assert not (tmp_path / "c").exists()
@@ -118,12 +124,17 @@ def test_slant_8_from_a_plain_folder_with_a_matlab_7_3_model(extra, tmp_path):
 
 def test_the_slant_graph_matches_the_original(slant27):
     reference = np.load(shared("reference/networks/slant-unet.npz"))
-    for found in each_way(slant27.folder, slant27.manifest.networks["1_1_1"].graphs, reference["input"]):
+    for found in each_way(
+        slant27.folder, slant27.manifest.networks["1_1_1"].graphs, reference["input"]
+    ):
         np.testing.assert_allclose(found, reference["output"], atol=2e-3)
 
 
 def test_a_full_slant_tile_matches_the_original(slant27):
-    reference, whole = np.load(shared("reference/networks/slant-tile.npz")), Box((0, 0, 0), SLANT_TILE)
+    reference, whole = (
+        np.load(shared("reference/networks/slant-tile.npz")),
+        Box((0, 0, 0), SLANT_TILE),
+    )
     first, rescale = slant27.manifest.plan.tiles[0], slant27.manifest.plan.rescale_tiles
     plan = Plan(SLANT_TILE, (Tile(first.network, whole, whole, first.axes),), "vote", rescale)
     runner = HostRunner(slant27, OpenVino("fp32", 2), "fp32", Limits())
@@ -151,14 +162,18 @@ def test_voxhrnet_matches_the_original(tmp_path, name):
     reference = np.load(shared(f"reference/networks/{name}.npz"))
     graphs = GraphStore(tmp_path).add("net", export_voxhrnet(seeded(name)))
     for found in each_way(tmp_path, graphs, reference["input"]):
-        np.testing.assert_allclose(found[..., ::3, ::3, ::3], reference["output_every_3rd"], atol=2e-3)
+        np.testing.assert_allclose(
+            found[..., ::3, ::3, ::3], reference["output_every_3rd"], atol=2e-3
+        )
         assert (found.argmax(axis=1) == reference["classes"]).mean() > 0.999
 
 
 def test_highres3dnet_classes_map_by_name():
     table, classes, _ = label_mapping()
     by_name = {label.name.replace(" ", "-"): label.value for label in braincolor().regions}
-    lines = [line.split() for line in shared("data/highres3dnet/labels.ctbl").read_text().splitlines()]
+    lines = [
+        line.split() for line in shared("data/highres3dnet/labels.ctbl").read_text().splitlines()
+    ]
     mapped = {name: table.classes[classes[int(index)]].value for index, name, *_ in lines}
     assert len(by_name.keys() & mapped.keys()) == 128
     assert all(mapped[name] == by_name[name] for name in by_name.keys() & mapped.keys())
@@ -167,7 +182,9 @@ def test_highres3dnet_classes_map_by_name():
 
 
 def test_highres3dnet_on_colin27_matches_the_original_under_4_gb(tmp_path):
-    bundle = slantrt.build(shared("data/highres3dnet/weights.pth"), tmp_path / "hr", tiles=1, **QUICK)
+    bundle = slantrt.build(
+        shared("data/highres3dnet/weights.pth"), tmp_path / "hr", tiles=1, **QUICK
+    )
     precision = "bf16" if OpenVino("bf16", 1)._bf16 else "fp32"
     options = "--model", bundle, "-o", tmp_path, "--device", "cpu", "--precision", precision
     assert processes.peak_megabytes("run", shared("data/heads/colin27_t1.nii.gz"), *options) < 4000

@@ -79,9 +79,13 @@ def test_every_tensorrt_name_exists_in_both_libraries():
     if installed is None:
         pytest.skip("needs pip install --no-deps tensorrt-stubs")
     text = installed.locate_file("tensorrt_bindings/tensorrt.pyi").read_text()
-    stubs = ast.parse(re.sub(r"(def \w+)\(.*:$", r"\1():", text, flags=re.M)).body  # some are invalid
+    stubs = ast.parse(
+        re.sub(r"(def \w+)\(.*:$", r"\1():", text, flags=re.M)
+    ).body  # some are invalid
     used = [
-        [chain[1:]] if chain[0] == "trt" else [(kind, *chain[1:]) for kind in _TRT_CLASSES[chain[0]]]
+        [chain[1:]]
+        if chain[0] == "trt"
+        else [(kind, *chain[1:]) for kind in _TRT_CLASSES[chain[0]]]
         for chain in set(chains("trt/builder.py", "trt/engine.py", "trt/library.py"))
         if chain[0] == "trt" or chain[0] in _TRT_CLASSES
     ]
@@ -125,7 +129,12 @@ print(ctypes.CDLL("libcuda.so.1").still_held())
 """
     compile_kernels((8, 6))  # into the cache: NVRTC itself would call on the stand-in
     environment = os.environ | {"LD_LIBRARY_PATH": host_library().name}
-    done = subprocess.run([sys.executable, "-X", "faulthandler", "-c", script], env=environment, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "faulthandler", "-c", script],
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
     assert done.stdout.split() == ["passed", "0"], done.stderr
 
 
@@ -258,7 +267,9 @@ def test_then_onnx_runtime_unless_it_falls_back_to_the_cpu(bundle, monkeypatch, 
     assert ("fell back to the CPU" in why) == silent_fallback
     assert runner.device == ("cpu" if silent_fallback else "cuda:0")
     cpu, _ = select.open_runner(bundle, select.Request("cpu"), None)
-    found, expected = (r.run(small_volume(), small_plan(), Monitor()).classes for r in (runner, cpu))
+    found, expected = (
+        r.run(small_volume(), small_plan(), Monitor()).classes for r in (runner, cpu)
+    )
     assert np.array_equal(found, expected)
 
 

@@ -58,7 +58,9 @@ def test_every_fp16_value_is_read_exactly():
     with device.current():
         source, target = device.allocate(halves.nbytes), device.allocate(2 * halves.nbytes)
         memory_at(source, 65536, np.uint16)[:] = halves
-        device.launch("copy_scores", 65536, stream := device.stream(), source, 1, NULL, 65536, target)
+        device.launch(
+            "copy_scores", 65536, stream := device.stream(), source, 1, NULL, 65536, target
+        )
         device.synchronize(stream)
         found = memory_at(target, 65536, np.float32)
         assert np.array_equal(found, halves.view(np.float16), equal_nan=True)

@@ -34,7 +34,9 @@ class Rig:
         precision = limits.pop("precision", "fp16")
         self.bundle, self.device = bundle, SimulatedDevice(seed, memory)
         self.library = SimulatedTensorRT(self.device, monkeypatch, engine_bytes)
-        self.runner = GpuRunner(bundle, self.device, self.library, "cuda:0", precision, Limits(**limits))
+        self.runner = GpuRunner(
+            bundle, self.device, self.library, "cuda:0", precision, Limits(**limits)
+        )
 
     def run(self, plan=None, monitor=None):
         return self.runner.run(small_volume(), plan or small_plan(), monitor or Monitor())
@@ -94,7 +96,9 @@ def test_tiles_can_move_between_scans_without_allocating(bundle, monkeypatch):
     rig.close()
 
 
-def test_a_scan_is_one_upload_and_one_download_and_the_host_waits_only_at_the_end(bundle, monkeypatch):
+def test_a_scan_is_one_upload_and_one_download_and_the_host_waits_only_at_the_end(
+    bundle, monkeypatch
+):
     rig = Rig(bundle, monkeypatch, streams=4)
     rig.runner.prepare(small_plan())
     rig.device.calls.clear()
@@ -161,7 +165,7 @@ def test_freeing_too_early_and_leaking_are_caught():
 def test_streams_default_to_what_fits(bundle, monkeypatch):
     monkeypatch.setattr(gpu_runner, "_RESERVE", 0)
     counts = []
-    for memory in (330_000, 520_000, 1 << 30):
+    for memory in (650_000, 840_000, 1 << 30):
         rig = Rig(bundle, monkeypatch, memory=memory)
         assert rig.agrees()
         counts.append(rig.runner.streams)
@@ -175,15 +179,15 @@ def test_the_memory_limit_is_kept(bundle, monkeypatch):
     rig.close()
     device = SimulatedDevice()
     library = SimulatedTensorRT(device, monkeypatch)
-    runner = GpuRunner(bundle, device, library, "cuda:0", "fp16", Limits(memory=450_000))
+    runner = GpuRunner(bundle, device, library, "cuda:0", "fp16", Limits(memory=770_000))
     runner.prepare(small_plan())
-    assert 450_000 - 2 * SCRATCH < device.used <= 450_000
+    assert 770_000 - 2 * SCRATCH < device.used <= 770_000
     runner.close()
 
 
 def test_out_of_memory_retries_with_fewer_streams(bundle, monkeypatch):
     rig = Rig(bundle, monkeypatch, streams=8)
-    rig.device.refuse_above = 450_000
+    rig.device.refuse_above = 770_000
     assert rig.agrees()
     assert 1 < rig.runner.streams < 8
     rig.close()

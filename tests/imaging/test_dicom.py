@@ -25,12 +25,16 @@ HEAD = Volume(np.random.default_rng(0).integers(0, 60000, (14, 12, 16)), AFFINE)
 
 def same(found, expected):
     found, expected = to_ras(found), to_ras(expected)
-    return np.array_equal(found.data, expected.data) and np.allclose(found.affine, expected.affine, atol=0.01)
+    return np.array_equal(found.data, expected.data) and np.allclose(
+        found.affine, expected.affine, atol=0.01
+    )
 
 
 def dcm2niix(folder, out):
     program = shutil.which("dcm2niix", path=Path(sys.executable).parent) or shutil.which("dcm2niix")
-    subprocess.run([program, "-f", "converted", "-l", "o", "-o", out, folder], check=True, capture_output=True)
+    subprocess.run(
+        [program, "-f", "converted", "-l", "o", "-o", out, folder], check=True, capture_output=True
+    )
     return read_volume(out / "converted.nii")
 
 

@@ -51,7 +51,9 @@ def with_header(path, **fields):
 
 def is_the_head(volume, affine=AFFINE):
     upright = to_ras(volume)
-    same_values = np.allclose(clean(upright)[0].data, clean(Volume(DATA, affine))[0].data, atol=1e-4)
+    same_values = np.allclose(
+        clean(upright)[0].data, clean(Volume(DATA, affine))[0].data, atol=1e-4
+    )
     return same_values and np.allclose(upright.affine, affine, atol=1e-3)
 
 
@@ -65,7 +67,10 @@ def minc_axes():
     cosines = AFFINE[:3, :3] / spacing
     starts = np.linalg.solve(cosines, AFFINE[:3, 3])
     return [
-        (f"{name}space", {"step": spacing[i], "start": starts[i], "direction_cosines": cosines[:, i]})
+        (
+            f"{name}space",
+            {"step": spacing[i], "start": starts[i], "direction_cosines": cosines[:, i]},
+        )
         for i, name in enumerate("xyz")
     ]
 
@@ -131,7 +136,9 @@ def test_formats_under_awkward_names_whole_and_truncated(tmp_path, capfd, name):
 
 
 def test_all_48_axis_orders(tmp_path):
-    for order, signs in itertools.product(itertools.permutations(range(3)), itertools.product((1, -1), repeat=3)):
+    for order, signs in itertools.product(
+        itertools.permutations(range(3)), itertools.product((1, -1), repeat=3)
+    ):
         turned = image().as_reoriented(np.column_stack([order, signs]))
         assert is_the_head(read_scan(saved(turned, tmp_path / "a.nii")).volume)
     assert orientations.aff2axcodes(turned.affine) != ("R", "A", "S")
@@ -204,20 +211,29 @@ def test_forms_that_disagree(tmp_path):
 
 
 def test_no_orientation_is_asked_for_or_flagged(tmp_path):
-    path, choices = with_header(tmp_path / "a.nii", sform_code=0, qform_code=0), Choices(orientation="lpi")
+    path, choices = (
+        with_header(tmp_path / "a.nii", sform_code=0, qform_code=0),
+        Choices(orientation="lpi"),
+    )
     with pytest.raises(InputError, match="left and right cannot be told apart"):
         read_scan(path)
-    assert nib.aff2axcodes(as_seen(read_scan(path, choices=choices), choices).affine) == tuple("LPI")
+    assert nib.aff2axcodes(as_seen(read_scan(path, choices=choices), choices).affine) == tuple(
+        "LPI"
+    )
     image(kind=nib.AnalyzeImage).to_filename(tmp_path / "old.hdr")
     assert "do not record left and right" in read_scan(tmp_path / "old.hdr").warnings[0]
 
 
 @pytest.mark.parametrize("name", ["a.nii.gz", "a.mgz", "a.nrrd"])
 def test_a_4d_series_needs_a_frame(tmp_path, name):
-    series = image(np.stack([DATA * 0, DATA], axis=3), nib.MGHImage if "mgz" in name else nib.Nifti1Image)
+    series = image(
+        np.stack([DATA * 0, DATA], axis=3), nib.MGHImage if "mgz" in name else nib.Nifti1Image
+    )
     path = saved(series, tmp_path / name.replace("nrrd", "nii"))
     if "nrrd" in name:
-        sitk.WriteImage(sitk.Compose([sitk.ReadImage(path)[..., i] for i in (0, 1)]), path := tmp_path / name)
+        sitk.WriteImage(
+            sitk.Compose([sitk.ReadImage(path)[..., i] for i in (0, 1)]), path := tmp_path / name
+        )
     with pytest.raises(InputError, match="4D series of 2 volumes; choose one with --frame"):
         read_scan(path)
     assert is_the_head(read_scan(path, choices=Choices(frame=1)).volume)
@@ -233,8 +249,8 @@ def test_a_flipped_bit_in_a_gzip_file_is_noticed(tmp_path):
 
 @pytest.mark.parametrize(
     "fields",
-    [{}, {"sform_code": 0}, {"qform_code": 0}, {"sform_code": 4, "qoffset_x": 3}, {"xyzt_units": 10},
-     {"srow_x": AFFINE[0] + (0, 1e-4, 0, 0)}, {"scl_slope": 3}],
+    [{}, {"sform_code": 0}, {"qform_code": 0}, {"sform_code": 4, "qoffset_x": 3},
+     {"xyzt_units": 10}, {"srow_x": AFFINE[0] + (0, 1e-4, 0, 0)}, {"scl_slope": 3}],
     ids=str,
 )  # fmt: skip
 def test_labels_overlay_their_input_in_both_libraries(tmp_path, fields):

@@ -27,7 +27,9 @@ def registrar():
     return Registrar(TEMPLATE, MASK)
 
 
-@pytest.mark.parametrize("degrees", [(40, 0, 0), (-40, 0, 0), (0, 40, 0), (0, 0, -40), (25, -22, 20)])
+@pytest.mark.parametrize(
+    "degrees", [(40, 0, 0), (-40, 0, 0), (0, 40, 0), (0, 0, -40), (25, -22, 20)]
+)
 def test_registration_recovers_a_tilt_far_from_the_origin(registrar, head_file, degrees):
     head, motion = clean(read_volume(head_file))[0], grid_affine(1, (900, -700, 400))
     motion[:3, :3] = rotation(degrees)
@@ -39,7 +41,9 @@ def test_registration_recovers_a_tilt_far_from_the_origin(registrar, head_file, 
 
 
 def test_registration_holds_on_the_real_scans_with_the_mni305_template():
-    registrar = Registrar(*(read_volume(shared(f"data/mni305/{n}.nii.gz")) for n in ("template", "mask")))
+    registrar = Registrar(
+        *(read_volume(shared(f"data/mni305/{n}.nii.gz")) for n in ("template", "mask"))
+    )
     scans = [*ROOT.glob("data/heads/*_t1.*"), *ROOT.glob("data/clinical/*_t1.*")]
     for scan in (*scans, shared("data/miccai2012/validation/1125_t1.nii.gz")):
         checks = check_scan(registrar.align(clean(read_volume(scan))[0]))
@@ -51,7 +55,9 @@ def test_bias_correction_finds_a_shading_and_repeats(registrar):
     image = resample(scan, TEMPLATE.shape, registrar.align(scan).to_scan @ TEMPLATE.affine).data
     x, y, _ = np.indices(image.shape)
     inside, shading = MASK.data > 0, (0.7 + x / 290) * (1 + 0.1 * np.sin(y / 35))
-    fields = [bias_field(TEMPLATE.with_data(image * s), inside, TEMPLATE) for s in (1, shading, shading)]
+    fields = [
+        bias_field(TEMPLATE.with_data(image * s), inside, TEMPLATE) for s in (1, shading, shading)
+    ]
     assert np.array_equal(fields[1], fields[2])
     left = np.log(fields[1] / fields[0] / shading)
     assert np.std(left[inside]) < 0.35 * np.std(np.log(shading)[inside])
@@ -77,7 +83,9 @@ def test_labels_take_the_largest_trilinear_weight(seed, top):
     affine[:3, :3] = rotation(rng.normal(0, 15, 3)) * rng.uniform(0.5, 1.2)
     points = np.moveaxis(apply_affine(affine, np.moveaxis(np.indices((9, 8, 7)), 0, -1)), -1, 0)
     weights = [
-        ndimage.map_coordinates((labels == v) * 1.0, points, order=1, mode="grid-constant", cval=v == 0)
+        ndimage.map_coordinates(
+            (labels == v) * 1.0, points, order=1, mode="grid-constant", cval=v == 0
+        )
         for v in values
     ]
     clear = np.diff(np.sort(weights, axis=0), axis=0)[-1] > 1e-4

@@ -26,7 +26,9 @@ def test_accuracy_and_repeatability_on_the_validation_scans(default, lite):
     for segmenter in (lite, default):
         results = [segmenter.segment(folder / f"{name}_t1.nii.gz") for name in VALIDATION]
         truths = [folder / f"{name}_labels.nii.gz" for name in VALIDATION]
-        dice[segmenter] = np.mean([dice_against_manual(r.labels, t) for r, t in zip(results, truths, strict=True)])
+        dice[segmenter] = np.mean(
+            [dice_against_manual(r.labels, t) for r, t in zip(results, truths, strict=True)]
+        )
         assert all(result.passed for result in results)
         assert volume_change(results[0].volumes, results[1].volumes) <= 0.03
     assert dice[default] >= dice[lite] >= 0.75
@@ -41,7 +43,9 @@ def test_a_whole_head_agrees_with_freesurfer_and_skipping_outside_changes_little
 
 
 def test_the_example_runs_without_torch_or_onnx_and_repeats(default, tmp_path):
-    absent = "import sys; sys.modules.update(dict.fromkeys(['torch', 'onnx', 'onnxruntime', 'scipy']))"
+    absent = (
+        "import sys; sys.modules.update(dict.fromkeys(['torch', 'onnx', 'onnxruntime', 'scipy']))"
+    )
     options = "--example", "--agreement-map", "--device", "cpu", "-o", tmp_path
     done = processes.run("run", *options, before=absent)
     assert done.returncode == 0, done.stderr

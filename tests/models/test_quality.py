@@ -33,7 +33,9 @@ def test_good_scans_pass_with_left_on_the_left(lite, name):
 
 
 def test_a_proton_density_scan_fails_with_exit_code_3(cli, tiny, tmp_path):
-    code, _, err = cli("run", shared("data/clinical/not-t1_pd.nii.gz"), "--model", tiny, "-o", tmp_path)
+    code, _, err = cli(
+        "run", shared("data/clinical/not-t1_pd.nii.gz"), "--model", tiny, "-o", tmp_path
+    )
     assert code == 3
     assert "QUALITY CHECK FAILED: The contrast does not look T1-weighted" in err
     assert (tmp_path / "not-t1_pd_seg.nii.gz").exists()

@@ -39,7 +39,9 @@ def with_neck_and_shoulders(head, labels):
     data = np.pad(head.data, widths)
     x, y, z = np.ogrid[: data.shape[0], : data.shape[1], :130]
     body = (((x - 160) / np.where(z < 60, 155, 55)) ** 2 + ((y - 95) / 60) ** 2) < 1
-    texture = ndimage.zoom(RNG(0).random((20, 15, 10)), np.divide(body.shape, (20, 15, 10)), order=1)
+    texture = ndimage.zoom(
+        RNG(0).random((20, 15, 10)), np.divide(body.shape, (20, 15, 10)), order=1
+    )
     data[..., :130] = body * texture * head.data.max() * 0.8
     return Volume(data, head.affine @ grid_affine(1, (-70, -10, -130))), np.pad(labels, widths)
 
@@ -53,7 +55,9 @@ def with_nan_inf_and_bright_voxels(head, labels):
 
 def with_an_mp2rage_background(head, labels):
     white = np.median(head.data[labels == 44])
-    air = ndimage.binary_opening(head.data < 0.15 * white) & ~ndimage.binary_dilation(labels > 0, iterations=2)
+    air = ndimage.binary_opening(head.data < 0.15 * white) & ~ndimage.binary_dilation(
+        labels > 0, iterations=2
+    )
     noise = RNG(0).uniform(0, 1.25 * white, head.shape)
     return head.with_data(np.where(air, noise, np.minimum(head.data, 1.25 * white))), labels
 

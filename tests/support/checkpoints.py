@@ -10,7 +10,7 @@ import torch
 
 
 def save_modern(state, path, **extras):
-    tensors = OrderedDict((name, torch.from_numpy(np.array(v))) for name, v in state.items())
+    tensors = OrderedDict((name, torch.as_tensor(v)) for name, v in state.items())
     path.parent.mkdir(parents=True, exist_ok=True)
     torch.save({"state_dict": tensors, **extras} if extras else tensors, path)
     return path
@@ -28,7 +28,10 @@ def save_as_pytorch_0_2(state, path):
     def numbers(values):
         return b"(" + b"".join(map(number, values)) + b"t"
 
-    body, keys = b"\x80\x02ccollections\nOrderedDict\n](", [str(1000 + i) for i in range(len(state))]
+    body, keys = (
+        b"\x80\x02ccollections\nOrderedDict\n](",
+        [str(1000 + i) for i in range(len(state))],
+    )
     for key, (name, value) in zip(keys, state.items(), strict=True):
         storage = text("storage") + b"ctorch.cuda\nFloatStorage\n" + text(key) + text("cuda:0")
         body += b"](" + text(name) + b"ctorch._utils\n_rebuild_tensor\n("

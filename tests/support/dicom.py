@@ -64,7 +64,9 @@ def save(datasets, folder, prefix=""):
     """Under names whose order says nothing."""
     folder.mkdir(parents=True, exist_ok=True)
     paths = []
-    for dataset, name in zip(datasets, np.random.default_rng(0).permutation(len(datasets)), strict=True):
+    for dataset, name in zip(
+        datasets, np.random.default_rng(0).permutation(len(datasets)), strict=True
+    ):
         dataset.file_meta = FileMetaDataset()
         dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
         paths.append(folder / f"{prefix}IM{name}")

@@ -72,7 +72,9 @@ def small_bundle(folder, plan):
         networks[name] = Network(store.add(name, exported), classes, (8, 8, 8))
     np.savez(folder / PROBES, **probes)
     recipe = Recipe("template", "none")
-    return write_manifest(folder, Manifest("onnx", recipe, plan, numbered(range(CLASSES)), networks))
+    return write_manifest(
+        folder, Manifest("onnx", recipe, plan, numbered(range(CLASSES)), networks)
+    )
 
 
 def amended(bundle, **changes):

@@ -11,7 +11,9 @@ def command(*arguments, before=""):
 
 
 def run(*arguments, before="", **options):
-    return subprocess.run(command(*arguments, before=before), capture_output=True, text=True, **options)
+    return subprocess.run(
+        command(*arguments, before=before), capture_output=True, text=True, **options
+    )
 
 
 def peak_megabytes(*arguments):
