@@ -97,7 +97,9 @@ class Plan:
         for axis in XYZ:
             kept = [(tile.keep.start[axis], tile.keep.stop[axis]) for tile in self.tiles]
             cuts = itertools.pairwise(sorted({edge for span in kept for edge in span}))
-            spans.append([(a, b - a, {i for i, k in enumerate(kept) if k[0] <= a < k[1]}) for a, b in cuts])
+            spans.append(
+                [(a, b - a, {i for i, k in enumerate(kept) if k[0] <= a < k[1]}) for a, b in cuts]
+            )
         cells = []
         for parts in itertools.product(*spans):
             start, size, covering = zip(*parts, strict=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -120,10 +121,15 @@ class PyCudaDriver(Driver):
     def close(self) -> None:
         if self._context is None:
             return
+        # pycuda detaches only a current context, and then leaves it on that thread's CUDA stack.
+        with ThreadPoolExecutor(1) as throwaway:
+            throwaway.submit(self._detach).result()
+
+    def _detach(self) -> None:
         context, self._context = self._context, None
         self._call(context.push)
         try:
             self.release()
             self._module = None
         finally:
-            self._call(context.detach)  # which pops it, and works in any thread only if current
+            self._call(context.detach)

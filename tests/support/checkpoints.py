@@ -5,7 +5,6 @@ import pickle
 import struct
 from collections import OrderedDict
 
-import numpy as np
 import torch
 
 
