@@ -45,17 +45,15 @@ def build(
     that is already a bundle is only compiled, and no source means the built-in models.
     """
     given = [source] if isinstance(source, str | os.PathLike) else list(source or ())
-    options = locals()
-    paths = {name: Path(options[name]) for name in _FILES if options[name] is not None}
-    choices = {name: options[name] for name in _CHOICES if options[name] is not None}
-    choices |= paths | ({"axes": tuple(axes)} if axes else {})
-    return run_build(given, output, choices, target, precision, check_precision, Monitor(progress))[
-        0
-    ]
-
-
-_FILES = ("template", "mask", "atlas_model", "labels")
-_CHOICES = ("arch", "tiles", "fusion", "space", "intensity", "bias_correction", "spacing")
+    files = {"template": template, "mask": mask, "atlas_model": atlas_model, "labels": labels}
+    options = {
+        **{name: path and Path(path) for name, path in files.items()},
+        "arch": arch, "tiles": tiles, "fusion": fusion, "axes": tuple(axes) or None, "space": space,
+        "intensity": intensity, "bias_correction": bias_correction, "spacing": spacing,
+    }  # fmt: skip
+    choices = {name: value for name, value in options.items() if value is not None}
+    monitor = Monitor(progress)
+    return run_build(given, output, choices, target, precision, check_precision, monitor)[0]
 
 
 def run_build(

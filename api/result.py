@@ -16,7 +16,7 @@ from slantrt.core.errors import InputError
 from slantrt.core.files import ensure_writable, write_files
 from slantrt.core.volume import Array, Volume
 from slantrt.engine.runner import NO_AGREEMENT, Fused
-from slantrt.imaging.nifti_out import encode_nifti, nifti_image
+from slantrt.imaging.nifti_out import encode_nifti, is_foreign, nifti_image
 from slantrt.imaging.prepare import Prepared
 from slantrt.imaging.read import scan_name
 from slantrt.imaging.resample import resample
@@ -168,6 +168,8 @@ class Result:
 
 
 def _refuse_to_replace(to: Outputs, source: dict[str, Any]) -> None:
+    if is_foreign(to.labels):
+        raise InputError(f"{to.labels}: was not written by slantrt; move it, or use --overwrite")
     earlier = (read_record(to.record) or {}).get("input")
     if earlier is None or not to.labels.exists() or earlier["sha256"] == source["sha256"]:
         return

@@ -21,7 +21,7 @@ from slantrt.core.errors import InputError, SlantError, naming
 from slantrt.core.progress import Monitor, ProgressCallback
 from slantrt.core.volume import Array, Volume
 from slantrt.engine.gpu.cuda import open_driver
-from slantrt.engine.runner import Fused, Limits, Runner
+from slantrt.engine.runner import Fused, Limits
 from slantrt.engine.select import Request, open_runner
 from slantrt.imaging.prepare import Prepared, Preparer
 from slantrt.imaging.read import as_seen, read_scan
@@ -71,6 +71,8 @@ class Segmenter:
         if not self._request.may_use_cpu:
             open_driver(self._request.index).close()  # fail now, not after the first registration
         manifest = self._bundle.manifest
+        for network in manifest.networks.values():
+            network.variant(precision)
         plan = None if manifest.windows else manifest.plan
         # All work on the device goes through this one thread, in order.
         self._device = ThreadPoolExecutor(1, "slantrt-device")
@@ -169,11 +171,11 @@ class Segmenter:
             runner, reason = _awaited(self._opened, monitor)
         region = prepared.near_brain() if self._skip_outside and runner.device == "cpu" else None
 
-        def run(runner: Runner) -> Fused:
+        def run() -> Fused:
             with monitor.stage("network"):
                 return runner.run(prepared.input, prepared.plan, monitor, region)
 
-        fused = self._on_device(lambda: run(runner), monitor)
+        fused = self._on_device(run, monitor)
         return fused, Provenance(self._bundle, runner, reason, skipped_outside=region is not None)
 
     def _on_device(self, work: Callable[[], T], monitor: Monitor) -> T:

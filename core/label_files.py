@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import csv
 import io
+import itertools
 import re
 from pathlib import Path
 
@@ -66,7 +67,8 @@ def _decode(raw: bytes) -> str:
     except UnicodeDecodeError as error:
         text = raw.decode("cp1252", "replace")
         # Western text has its accents one or two at a time; other code pages do not.
-        if encoding != "utf-8-sig" or re.search(r"\ufffd|[^\0-\x7f]{3}", text):
+        partly_utf8 = not raw.decode("utf-8", "ignore").isascii()
+        if encoding != "utf-8-sig" or partly_utf8 or re.search(r"\ufffd|[^\0-\x7f]{3}", text):
             line = raw[: error.start].count(b"\n") + 1
             raise ValueError(f"line {line} is in an unknown encoding; save it as UTF-8") from error
         return text
@@ -118,9 +120,16 @@ def _is_label(cells: list[str]) -> bool:
     return 0 < numbers < len(filled) and not filled[0].startswith("#")
 
 
-def _columns(headers: list[Row], first: list[str]) -> dict[str, int]:
-    numbers = [i for i, cell in enumerate(first) if _INTEGER.fullmatch(cell)]
-    texts = [i for i, cell in enumerate(first) if cell and not _NUMERIC.fullmatch(cell)]
+def _columns(headers: list[Row], body: list[list[str]]) -> dict[str, int]:
+    """By the headings, or else by what most of a column's cells are."""
+    leaning = [
+        sum(1 if _NUMERIC.fullmatch(cell) else -1 for cell in column if cell)
+        for column in itertools.zip_longest(*body, fillvalue="")
+    ]
+    numbers = [i for i, lean in enumerate(leaning) if lean > 0]
+    texts = [i for i, lean in enumerate(leaning) if lean < 0]
+    if not numbers or not texts:
+        raise ValueError("cannot tell its columns; give one of label numbers and one of names")
     columns = {"value": numbers[0], "name": texts[0]}
     for _, cells in reversed(headers):
         titles = [re.sub(r"\(.*\)|[\s_.:-]+", " ", c.lower()).strip() for c in cells]
@@ -141,7 +150,7 @@ def _labels(rows: list[Row]) -> dict[int, Label]:
     start = next((i for i, (_, cells) in enumerate(rows) if _is_label(cells)), None)
     if start is None:
         raise ValueError("found no rows with a label number and a name")
-    columns = _columns(rows[:start], rows[start][1])
+    columns = _columns(rows[:start], [cells for _, cells in rows if _is_label(cells)])
     labels: dict[int, Label] = {}
     for position, (line, cells) in enumerate(rows):
         field = {role: cells[i] if i < len(cells) else "" for role, i in columns.items()}

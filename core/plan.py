@@ -16,6 +16,7 @@ XYZ = (0, 1, 2)
 MAX_TILES = 4096
 MAX_VOTES = 127  # on one voxel
 
+Key = tuple[str, Triple]
 Fusion = Literal["vote", "mean", "strongest"]
 
 
@@ -62,6 +63,11 @@ class Tile:
     @property
     def network_shape(self) -> Triple:
         return triple(self.box.size[axis] for axis in self.axes)
+
+    @property
+    def key(self) -> Key:
+        """Tiles with one key can share a compiled network."""
+        return self.network, self.network_shape
 
 
 @dataclass(frozen=True)
@@ -117,7 +123,7 @@ class Windows:
     size: Triple | None = None  # a fixed window, slid with overlap; None takes the whole volume
     multiple: int = 1  # the volume is padded to a multiple of this
     halo: int | None = None  # the network's reach, if a large volume may be cut into slabs
-    max_voxels: int = 11_500_000  # of one such slab
+    max_voxels: int = 8_000_000  # of one such slab
 
     def plan(self, like: Plan, shape: Triple) -> Plan:
         """The networks and views of ``like``, laid over ``shape``."""

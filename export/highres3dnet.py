@@ -16,7 +16,7 @@ from slantrt.export.graph import ANY_SIZE, Exported, Graph, StepGraph
 from slantrt.export.sources import as_function, filled
 
 CLASSES = 160
-HALO = 44  # its reach of 43 voxels, rounded up to keep slabs on one lattice
+HALO = 43  # voxels, from its receptive field of 87
 # The standard histogram that it was trained on, at the percentiles of imaging/intensity.py.
 LANDMARKS = (
     0.0, 8.06305571, 15.5085721, 21.5032879, 26.1413279, 29.9862059, 33.8384059, 38.1891335,

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import gzip
+import zlib
+from pathlib import Path
 from typing import Any
 
 import nibabel as nib
@@ -10,6 +12,7 @@ import numpy as np
 
 from slantrt.core.volume import Volume
 
+_MAKER = b"slantrt"
 _GEOMETRY = (
     "qform_code", "sform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y",
     "qoffset_z", "srow_x", "srow_y", "srow_z",
@@ -21,6 +24,7 @@ def nifti_image(volume: Volume, like: Any = None) -> nib.Nifti1Image:
     header = nib.Nifti1Header()
     header.set_data_shape(volume.shape)
     header.set_data_dtype(volume.data.dtype)
+    header["descrip"] = _MAKER
     if like is None:
         header.set_qform(volume.affine, "scanner")
         header.set_sform(volume.affine, "scanner")
@@ -38,3 +42,13 @@ def nifti_image(volume: Volume, like: Any = None) -> nib.Nifti1Image:
 def encode_nifti(volume: Volume, like: Any = None, level: int = 1) -> bytes:
     """The bytes of a .nii.gz file. Labels pack well at the fastest level."""
     return gzip.compress(nifti_image(volume, like).to_bytes(), level, mtime=0)
+
+
+def is_foreign(path: Path) -> bool:
+    """Whether a .nii.gz file is there that another program wrote."""
+    try:
+        with gzip.open(path) as file:
+            header = file.read(348)
+    except (OSError, EOFError, zlib.error):
+        return False
+    return len(header) == 348 and not header[148:].startswith(_MAKER)

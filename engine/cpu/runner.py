@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from slantrt.core.bundle import Bundle
-from slantrt.core.plan import Plan, Tile
+from slantrt.core.plan import Key, Plan, Tile
 from slantrt.core.progress import Monitor
-from slantrt.core.volume import Array, Triple
+from slantrt.core.volume import Array
 from slantrt.engine.cpu.backends import Backend
 from slantrt.engine.cpu.network import HostNetwork, load_network
 from slantrt.engine.fusion import Fusion, Voxels, start_fusion
@@ -25,22 +26,26 @@ class HostRunner:
     def __init__(self, bundle: Bundle, backend: Backend, precision: str, limits: Limits) -> None:
         self.backend, self.precision = backend.name, precision
         self._bundle, self._backend, self._limits = bundle, backend, limits
-        self._loaded: dict[tuple[str, Triple], HostNetwork] = {}
-        self._resident: set[tuple[str, Triple]] = set()
+        self._loaded: dict[Key, HostNetwork] = {}
+        self._prepared: list[Key] = []
 
     def prepare(self, plan: Plan) -> None:
-        self._resident, room = set(), (self._limits.memory or _DEFAULT_MEMORY) // 4
-        for tile in plan.tiles:
-            if _key(tile) not in self._resident:
-                graphs = self._bundle.manifest.networks[tile.network].variant(self.precision)
-                room -= sum((self._bundle.folder / name).stat().st_size for name in graphs.weights)
-                if room < 0 and self._resident:
-                    break
-                self._resident.add(_key(tile))
-        self._loaded = {key: kept for key, kept in self._loaded.items() if key in self._resident}
-        for tile in plan.tiles:
-            if _key(tile) in self._resident:
-                self._network(tile)
+        tiles = {tile.key: tile for tile in plan.tiles}
+        if list(tiles) == self._prepared:
+            return
+        self._loaded, self._prepared = {}, []
+        kept, room = list[Key](), (self._limits.memory or _DEFAULT_MEMORY) // 4
+        for key in tiles:
+            graphs = self._bundle.manifest.networks[key[0]].variant(self.precision)
+            room -= sum((self._bundle.folder / name).stat().st_size for name in graphs.weights)
+            if room < 0 and kept:
+                break
+            kept.append(key)
+        with ThreadPoolExecutor(min(self._limits.cores, 4)) as pool:
+            self._loaded = dict(
+                zip(kept, pool.map(self._load, [tiles[key] for key in kept]), strict=True)
+            )
+        self._prepared = list(tiles)
 
     def run(
         self, volume: Array, plan: Plan, monitor: Monitor, region: Array | None = None
@@ -61,7 +66,7 @@ class HostRunner:
         return fusion.result()
 
     def close(self) -> None:
-        self._loaded.clear()
+        self._loaded, self._prepared = {}, []
 
     def _evaluate(
         self, tile: Tile, image: Array, needed: Array, fusion: Fusion, monitor: Monitor
@@ -70,17 +75,11 @@ class HostRunner:
             monitor.check()
             fusion.put(voxels, scores)
 
-        network = self._network(tile)
+        network = self._loaded.get(tile.key) or self._load(tile)
         try:
             network.evaluate(image, needed, emit)
         finally:
             network.rest()
-
-    def _network(self, tile: Tile) -> HostNetwork:
-        network = self._loaded.get(_key(tile)) or self._load(tile)
-        if _key(tile) in self._resident:
-            self._loaded[_key(tile)] = network
-        return network
 
     def _load(self, tile: Tile) -> HostNetwork:
         network = self._bundle.manifest.networks[tile.network]
@@ -89,7 +88,3 @@ class HostRunner:
         return load_network(
             self._backend, graphs, path, network.channels, tile.network_shape, self._limits.cores
         )
-
-
-def _key(tile: Tile) -> tuple[str, Triple]:
-    return tile.network, tile.network_shape

@@ -6,8 +6,7 @@ from dataclasses import replace
 
 from slantrt.core.bundle import PROBES, Bundle
 from slantrt.core.errors import DeviceError
-from slantrt.core.plan import Tile
-from slantrt.core.volume import Triple
+from slantrt.core.plan import Key, Tile
 from slantrt.engine.cache import Entry
 from slantrt.engine.gpu.cuda import Driver, OutOfMemory
 from slantrt.engine.gpu.scheduler import Lane, Needs
@@ -16,8 +15,6 @@ from slantrt.engine.probe import INPUT, check_probe, probe_input
 from slantrt.engine.trt.engine import Engine
 from slantrt.engine.trt.library import Library
 from slantrt.engine.trt.plans import Plans
-
-Key = tuple[str, Triple]
 
 
 class Engines:
@@ -34,7 +31,7 @@ class Engines:
     def load(self, tiles: tuple[Tile, ...]) -> Needs:
         """Load and prove the tiles' engines. The driver must hold no memory yet."""
         sizes = []
-        for key in dict.fromkeys(map(_key, tiles)):
+        for key in dict.fromkeys(tile.key for tile in tiles):
             engine = self._engine(key)
             self._prove(key, engine)
             network = self._bundle.manifest.networks[key[0]]
@@ -45,12 +42,12 @@ class Engines:
         return Needs(*map(max, zip(*sizes, strict=True)))
 
     def bind(self, tile: Tile, lane: Lane) -> None:
-        self._engine(_key(tile)).bind(self._input_shape(tile), lane)
+        self._engine(tile.key).bind(self._input_shape(tile), lane)
 
     def enqueue(self, tile: Tile, lane: Lane) -> bool:
-        if self.in_turn and _key(tile) not in self._loaded:
+        if self.in_turn and tile.key not in self._loaded:
             self._driver.synchronize(lane.stream)  # the engine about to go may still be running
-        engine = self._engine(_key(tile))
+        engine = self._engine(tile.key)
         engine.enqueue(self._input_shape(tile), lane)
         return engine.half_scores
 
@@ -114,7 +111,3 @@ class Engines:
         found = probe_scores(self._driver, engine, image, len(network.classes))
         check_probe(name, found, probes[name], self._precision)
         mark.offer(self._plans.in_cache, engine.identity)
-
-
-def _key(tile: Tile) -> Key:
-    return tile.network, tile.network_shape

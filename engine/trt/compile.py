@@ -36,7 +36,7 @@ def toolchain() -> Iterator[tuple[Library, DeviceInfo | None]]:
 def compile_bundle(bundle: Bundle, precision: str, monitor: Monitor) -> list[str]:
     """Build what is missing or stale. By default: FP16, and what a run would take instead."""
     manifest, notes = bundle.manifest, []
-    engines = dict.fromkeys((tile.network, tile.network_shape) for tile in manifest.plan.tiles)
+    engines = dict.fromkeys(tile.key for tile in manifest.plan.tiles)
     wanted = ("fp16", gpu_precision(manifest)) if precision == "auto" else (precision,)
     with toolchain() as (library, device):
         for each in dict.fromkeys(wanted):

@@ -67,6 +67,8 @@ def test_scans_with_one_name_never_overwrite_each_other(cli, tiny, head_file, tm
     code, _, err = cli("run", scans[1], *options)
     assert (code, "another scan" in err, contents(tmp_path / "one")) == (2, True, before)
     assert cli("run", scans[1], *options, "--overwrite")[0] == 0
+    nib.save(head, tmp_path / "one/t1_seg.nii.gz")
+    assert "not written by slantrt" in cli("run", scans[1], *options)[2]
 
 
 def nifti(data):

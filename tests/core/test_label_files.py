@@ -34,7 +34,7 @@ def read(folder, content, classes=None):
 def test_tables_as_people_save_them(tmp_path_factory, form, sep, top, header, newline, encoding):
     rows = [FORMS[form].format(value=value, name=name, sep=sep) for value, name in NAMES.items()]
     rows = [FORMS[form].replace(".0", "").format(value="ID", name="Name", sep=sep)] * header + rows
-    text = (top + "\n".join(rows[::1]) + "\n").replace("\n", newline)
+    text = (top + "\n".join(rows) + "\n").replace("\n", newline)
     table = read(tmp_path_factory.getbasetemp(), text.encode(encoding), classes=4)
     assert {label.value: label.name for label in table.regions} == NAMES
 
@@ -71,8 +71,10 @@ def test_slicers_csv_has_its_colours_in_named_columns(tmp_path):
         ("1,a\n1,b\n", "line 2: label 1 is repeated"),
         ("1,a\n2.5,b\n", "line 2: expected a whole number"),
         ("1,a\n2,\n", "line 2"),
+        ("id,name,r,g,b\n,a,1,2,3\n2,b,4,5,6\n", "line 2"),
+        ("1,\u00e9\n".encode() + b"2,\xe9\n", "line 2 is in an unknown encoding"),
         ("1,a\n-2,b\n", "outside"),
-        ("1,a\n2,b\n3,c\n4,d\n6,e\n".replace("1,a\n", ""), "has 5 labels"),
+        ("2,b\n3,c\n4,d\n6,e\n", "has 5 labels"),
         ("nothing here\n", "no rows"),
         ("1,\u0433\u0438\u043f\u043f\n".encode("cp1251"), "unknown encoding"),
         (b"PK\x03\x04", "spreadsheet"),

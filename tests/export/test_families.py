@@ -158,7 +158,7 @@ def test_slabs_keep_the_networks_reach():
     plan = Windows(halo=44).plan(small_plan(networks=1), (256, 256, 256))
     assert sum(tile.keep.voxels for tile in plan.tiles) == 256**3
     for tile in plan.tiles:
-        assert tile.box.voxels <= 11_500_000
+        assert tile.box.voxels <= 8_000_000
         for a, b, c, d in zip(
             tile.box.start, tile.keep.start, tile.keep.stop, tile.box.stop, strict=True
         ):
