@@ -18,6 +18,7 @@ _FINEST_MM = 2.0
 _SAMPLES = 50_000, 8_000, 1_500  # at 2, 4 and 8 mm
 _SMALL_BRAIN = 0.82  # of the template's size
 _RIM = 0.08  # of the blurred mask: about 4 mm beyond its edge
+_INTERIOR = 0.85  # of the same: about 3 mm within it
 _STIFFNESS = 0.3  # cost of squared shear and uneven stretch, against the unexplained variance
 
 
@@ -51,6 +52,13 @@ class _Samples:
     points: Array
     values: Array
 
+    @classmethod
+    def of(cls, image: Volume, region: Array, most: int) -> _Samples:
+        voxels = np.argwhere(region)
+        voxels = voxels[:: len(voxels) // most | 1]
+        values = image.data[tuple(voxels.T)]
+        return cls(apply_affine(image.affine, voxels), (values - values.mean()) / values.std())
+
 
 class Registrar:
     """Aligns scans to one template. Safe to share between threads."""
@@ -61,16 +69,14 @@ class Registrar:
         self._brain = apply_affine(brain.affine, np.argwhere(brain.data > 0.5)[::7])
         regions = _pyramid(brain.with_data((smooth(brain.data, 4) > _RIM).astype(np.float32)))
         small = self._isotropic(template)
-        self._levels = []
-        for level, region, most in zip(_pyramid(small), regions, _SAMPLES, strict=True):
-            voxels = np.argwhere(region.data > 0.5)
-            voxels = voxels[:: len(voxels) // most | 1]
-            values = level.data[tuple(voxels.T)]
-            self._levels.append(
-                _Samples(
-                    apply_affine(level.affine, voxels), (values - values.mean()) / values.std()
-                )
-            )
+        self._levels = [
+            _Samples.of(level, region.data > 0.5, most)
+            for level, region, most in zip(_pyramid(small), regions, _SAMPLES, strict=True)
+        ]
+        interior = smooth(brain.data, 4) > _INTERIOR
+        self._interior = _Samples.of(
+            _tissue_only(small, small.data[interior]), interior, _SAMPLES[0]
+        )
         core = smooth(brain.data, 4) > 0.95
         # Fluid is dark in FLAIR too, so only tissue tells T1 contrast from others.
         self._tissue = core & (small.data > np.percentile(small.data[core], 15))
@@ -106,6 +112,10 @@ class Registrar:
         )
         turned = [pose for _, pose in best(turned_poses(pose, centre), 2, 6, keep=3)]
         rival = finish(best(turned, 1, 8, keep=1)[0][1], 2)[0] - score
+        # The rim finds the brain, but a skull and its absence pull it 3 mm apart. The interior
+        # alone settles both on one pose.
+        inside = _sample(image, apply_affine(pose, self._interior.points))[0]
+        pose = _refine(_tissue_only(image, inside), view, self._interior, pose, 8)[1]
         coverage = float(_in_view(view, apply_affine(pose, self._brain)).mean())
         return Alignment(pose, similarity, contrast, rival, coverage)
 
@@ -147,6 +157,12 @@ def _scan_pyramid(scan: Volume) -> list[Volume]:
     whole = np.clip(np.minimum(scan.data / top, np.maximum(0.4, 3.4 - 2 * scan.data / top)), 0, 1)
     fine = _pyramid(scan.with_data(whole))[0]
     return [fine, *_pyramid(scan.with_data(np.minimum(whole, 1.3 * thick / top)))[1:]]
+
+
+def _tissue_only(image: Volume, brain_values: Array) -> Volume:
+    """Blurred, with all that is darker than grey matter alike: fluid, bone, air or nothing."""
+    white = np.percentile(brain_values, 80) or 1
+    return image.with_data(smooth(np.clip(image.data / white, 0.45, 1.15)))
 
 
 def _remove_thin_layers(data: Array) -> Array:

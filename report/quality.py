@@ -42,7 +42,7 @@ def check_scan(alignment: Alignment) -> list[Check]:
     tilt = alignment.tilt
     return [
         _judge(
-            "registration", similarity, not similarity >= 0.6, similarity < 0.72,
+            "registration", similarity, not similarity >= 0.68, similarity < 0.75,
             f"The scan fits the template (similarity {similarity:.2f}).",
             f"The scan fits the template poorly (similarity {similarity:.2f}); check that it "
             "shows a whole brain.",
@@ -66,9 +66,10 @@ def check_scan(alignment: Alignment) -> list[Check]:
             "too small.",
         ),
         _judge(
-            "contrast", contrast, not contrast >= 0.17, contrast < 0.25,
+            "contrast", contrast, not contrast >= 0.22, contrast < 0.27,
             "The contrast is T1-weighted.",
-            "The contrast does not look T1-weighted: white matter should be brighter than grey.",
+            "The contrast does not look T1-weighted: white matter should be brighter than grey, "
+            "where the template has it.",
         ),
     ]  # fmt: skip
 
