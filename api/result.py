@@ -64,13 +64,10 @@ class Result:
             self._agreement = prepared.image.with_data(prepared.cropped(fused.agreement))
             self._agreement_by_region = quality.agreement_by_region(on_grid, self._agreement.data)
         alignment = prepared.alignment
-        filled = np.count_nonzero(on_grid[prepared.brain]) / max(1, prepared.brain.sum())
         self._checks = [
             *quality.check_scan(alignment),
             quality.check_resolution(scan.volume.spacing),
-            *quality.check_labels(
-                self.volumes, table, min(1, filled / max(alignment.coverage, 0.1))
-            ),
+            *quality.check_labels(self.volumes, table, prepared.labelled_share(on_grid)),
             *quality.check_agreement(self._agreement_by_region, table),
         ]
         self._repairs = [*scan.warnings, *prepared.warnings, *provenance.warnings()]

@@ -21,9 +21,10 @@ from slantrt.engine.ort_runner import OrtRunner
 from slantrt.engine.runner import Limits, Runner
 from slantrt.imaging.prepare import Preparer
 from slantrt.imaging.read import read_volume
-from slantrt.report.metrics import dice_by_label
+from slantrt.report.metrics import dice_by_label, label_counts
 
 REQUIRED_DICE = {"fp16": 0.99, "bf16": 0.99, "int8": 0.97}
+SLIVER = 200  # voxels: less than any whole region, so only what a crop has cut off
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +55,18 @@ def judge(
     references: Sequence[Array],
     checked_on: str,
     monitor: Monitor,
+    smallest: int = 0,
 ) -> Verdict:
-    """Dice is averaged over each scan's regions, and then over the scans."""
+    """Dice is averaged over each scan's regions of ``smallest`` voxels or more, then over scans."""
     try:
         found = labels_in(bundle, precision, trials, monitor)
     except DeviceError as error:
         return Verdict(False, 0.0, f"all: {str(error).split(',')[0]}", 0.0, checked_on)
-    scores = [dice_by_label(*pair) for pair in zip(found, references, strict=True)]
+    scores = []
+    for labels, reference in zip(found, references, strict=True):
+        ours, theirs = label_counts(labels), label_counts(reference)
+        sized = {v for counts in (ours, theirs) for v, count in counts.items() if count >= smallest}
+        scores.append({v: d for v, d in dice_by_label(labels, reference).items() if v in sized})
     if not all(scores):
         return Verdict(False, 0.0, "all: FP32 itself labels nothing", 0.0, checked_on)
     mean = float(np.mean([np.mean(list(by_label.values())) for by_label in scores]))
@@ -94,7 +100,7 @@ def screen(bundle: Bundle, monitor: Monitor) -> Bundle:
     references = labels_in(bundle, "fp32", trials, monitor)
     verdicts = {
         precision: judge(
-            bundle, precision, trials, references, "the middle of the sample head", monitor
+            bundle, precision, trials, references, "the middle of the sample head", monitor, SLIVER
         )
         for precision in ("fp16", *cpu_precisions() & {"bf16"})
     }

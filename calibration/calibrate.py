@@ -9,14 +9,22 @@ from dataclasses import replace
 from pathlib import Path
 
 from slantrt import models
-from slantrt.calibration.acceptance import REQUIRED_DICE, Trial, central_part, judge, labels_in
+from slantrt.calibration.acceptance import (
+    REQUIRED_DICE,
+    SLIVER,
+    Trial,
+    central_part,
+    judge,
+    labels_in,
+)
 from slantrt.calibration.int8 import Ranges, candidate_layers, quantised_graphs
 from slantrt.calibration.ranges import record_ranges, unfit_for_half
 from slantrt.core.bundle import Bundle, check_replaceable, write_manifest
 from slantrt.core.errors import InputError, naming
 from slantrt.core.files import ensure_writable, replacing_folder, sha256
-from slantrt.core.plan import Tile
+from slantrt.core.plan import SLANT_TILE, Plan, Tile, Windows
 from slantrt.core.progress import Monitor
+from slantrt.core.volume import triple
 from slantrt.engine.cpu.backends import cpu_precisions
 from slantrt.engine.half import read_graph
 from slantrt.engine.tiles import cut_tile
@@ -56,7 +64,11 @@ def calibrate(
             fresh = fit(fresh, _ranges(fresh, fitting, monitor), fitting, monitor)
         references = labels_in(fresh, "fp32", held_out, monitor)
         where = checked_on if len(scans) > 1 or not count else "the sample head"
-        verdicts = {precision: judge(fresh, precision, held_out, references, where, monitor)}
+        # The FP32 labels are the costly part, so BF16 is judged against them too.
+        wanted = {precision} | (cpu_precisions() & {"bf16"})
+        verdicts = {
+            p: judge(fresh, p, held_out, references, where, monitor) for p in sorted(wanted)
+        }
         write_manifest(
             staging, replace(fresh.manifest, verdicts=fresh.manifest.verdicts | verdicts)
         )
@@ -94,7 +106,7 @@ def _ranges(bundle: Bundle, trials: Sequence[Trial], monitor: Monitor) -> dict[s
             images = (
                 cut_tile(trial.input, tile, trial.plan.rescale_tiles)
                 for trial in trials
-                for tile in _spread([t for t in trial.plan.tiles if t.network == name])
+                for tile in _sample_tiles(trial.plan, name, bundle.manifest.windows)
             )
             ranges[name] = record_ranges(
                 read_graph(bundle.model(network.graphs, network.graphs.whole)), images
@@ -103,8 +115,11 @@ def _ranges(bundle: Bundle, trials: Sequence[Trial], monitor: Monitor) -> dict[s
     return ranges
 
 
-def _spread(tiles: list[Tile]) -> list[Tile]:
-    """From the last, which is the most central, to the first."""
+def _sample_tiles(plan: Plan, network: str, windows: Windows | None) -> list[Tile]:
+    """A few of a network's tiles, from the last, which is the most central, to the first."""
+    if windows and windows.halo is not None:  # crops tell as much, in a fraction of the memory
+        plan = Windows(triple(map(min, SLANT_TILE, plan.shape))).plan(plan, plan.shape)
+    tiles = [tile for tile in plan.tiles if tile.network == network]
     return tiles[:: -max(1, (len(tiles) - 1) // (_TILES_PER_SCAN - 1))]
 
 
@@ -152,7 +167,9 @@ def _fit_int8(
         return write_manifest(bundle.folder, replace(bundle.manifest, networks=networks | changed))
 
     def dice(spared: set[str]) -> float:
-        return judge(without(spared, tried), "int8", part, references, "", monitor).mean_dice
+        return judge(
+            without(spared, tried), "int8", part, references, "", monitor, SLIVER
+        ).mean_dice
 
     # Ranges fit the calibration scan best, so it has to pass with something to spare.
     goal, spared = REQUIRED_DICE["int8"] + 0.008, set[str]()

@@ -120,7 +120,6 @@ class Manifest:
     windows: Windows | None = None
     midline: tuple[int, int] | None = None  # a class, and what it becomes in the right hemisphere
     verdicts: dict[str, Verdict] = field(default_factory=dict)
-    notice: str = ""
     files: dict[str, str] = field(default_factory=dict)  # name to SHA-256
 
     def __post_init__(self) -> None:

@@ -14,7 +14,7 @@ from slantrt.core.volume import Array, Triple, Volume, apply_affine, grid_affine
 from slantrt.imaging.atlases import atlas_input, read_atlases
 from slantrt.imaging.bias import bias_field
 from slantrt.imaging.clean import clean
-from slantrt.imaging.intensity import normalise
+from slantrt.imaging.intensity import normalise, white_level
 from slantrt.imaging.read import read_volume
 from slantrt.imaging.register import Alignment, Registrar
 from slantrt.imaging.resample import block_mean, resample, shrink, smooth, to_ras
@@ -32,6 +32,15 @@ class Prepared:
     def cropped(self, fused: Array) -> Array:
         """Without the padding that the plan added."""
         return fused[tuple(slice(side) for side in self.image.shape)]
+
+    def labelled_share(self, labels: Array) -> float:
+        """How much of the tissue well inside the template's brain has a label."""
+        lattice = tuple(
+            slice(None, None, int(step)) for step in np.maximum(1, 4 // self.image.spacing)
+        )
+        image, core = self.image.data[lattice], smooth(self.brain[lattice], 2) > 0.98
+        tissue = core & (image > 0.6 * white_level(image, core))
+        return float(np.count_nonzero(labels[lattice][tissue]) / max(1, tissue.sum()))
 
     def near_brain(self) -> Array:
         """The plan's voxels within about 10 mm of the template's brain."""

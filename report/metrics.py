@@ -21,14 +21,14 @@ class Overlap:
     hausdorff_distance: float
 
 
-def _counts(labels: Array) -> dict[int, int]:
+def label_counts(labels: Array) -> dict[int, int]:
     values, counts = np.unique(labels[labels != 0], return_counts=True)
     return dict(zip(values.tolist(), counts.tolist(), strict=True))
 
 
 def dice_by_label(labels: Array, reference: Array) -> dict[int, float]:
     """Dice for each value but zero that either image holds."""
-    first, second, both = map(_counts, (labels, reference, labels[labels == reference]))
+    first, second, both = map(label_counts, (labels, reference, labels[labels == reference]))
     return {
         value: 2 * both.get(value, 0) / (first.get(value, 0) + second.get(value, 0))
         for value in sorted(first.keys() | second.keys())

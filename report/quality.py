@@ -87,7 +87,6 @@ def check_resolution(spacing: Array) -> Check:
 def check_labels(
     volumes: Mapping[int, float], table: LabelTable, labelled_share: float
 ) -> list[Check]:
-    """``labelled_share`` is how much of the template's brain, where it is seen, got a label."""
     missing = [label.name for label in table.regions if not volumes[label.value]]
     checks = [
         _judge(
@@ -109,9 +108,9 @@ def check_labels(
                 "matter).",
             ),
             _judge(
-                "holes", labelled_share, labelled_share < 0.62, labelled_share < 0.72,
+                "holes", labelled_share, labelled_share < 0.8, labelled_share < 0.92,
                 "The labels fill the brain.",
-                f"Only {labelled_share:.0%} of the expected brain has a label; look for holes.",
+                f"Only {labelled_share:.0%} of the brain's tissue has a label; look for holes.",
             ),
         ]  # fmt: skip
     return checks

@@ -6,18 +6,16 @@ import csv
 import io
 from collections.abc import Iterable, Mapping
 
-import numpy as np
-
 from slantrt.core.labels import LabelTable
 from slantrt.core.volume import Volume
+from slantrt.report.metrics import label_counts
 
 HEADER = ("Label Name (BrainCOLOR)", "Label Number (BrainCOLOR)", "Label Volume (mm^3)")
 
 
 def region_volumes(labels: Volume, table: LabelTable) -> dict[int, float]:
     """Cubic millimetres by label value, for every region of the table."""
-    values, counts = np.unique(labels.data[labels.data != 0], return_counts=True)
-    found = dict(zip(values.tolist(), counts.tolist(), strict=True))
+    found = label_counts(labels.data)
     return {label.value: found.get(label.value, 0) * labels.voxel_volume for label in table.regions}
 
 

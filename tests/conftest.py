@@ -3,7 +3,8 @@ import tempfile
 
 # Before anything imports them, as MONAI would.
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+for pool in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):  # they spin when workers share cores
+    os.environ.setdefault(pool, "1")
 _cache = tempfile.TemporaryDirectory(prefix="slantrt-tests-")
 os.environ["SLANTRT_CACHE"] = _cache.name
 

@@ -64,7 +64,7 @@ def test_a_wrong_voxel_size_and_half_a_head_fail(quick, head_file):
 
 
 def test_implausible_labels_fail():
-    def failed(changes, share=0.8):
+    def failed(changes, share=0.99):
         volumes = {label.value: 6000.0 for label in braincolor().regions} | {44: 22e4, 45: 22e4}
         checks = quality.check_labels(volumes | changes, braincolor(), share)
         return {check.name for check in checks if check.status == "fail"}
