@@ -51,6 +51,7 @@ class Segmenter:
         streams: The most CUDA streams. By default, as many as fit, up to eight.
         memory_limit_mb: Caps GPU memory, the networks kept loaded on a CPU, and a scan's size.
         skip_outside: On a CPU, skip what lies far outside the template's brain.
+        keep_loaded: False saves memory on a CPU, by reading each network again for each scan.
     """
 
     def __init__(
@@ -64,9 +65,12 @@ class Segmenter:
         streams: int | None = None,
         memory_limit_mb: int | None = None,
         skip_outside: bool = False,
+        keep_loaded: bool = True,
     ) -> None:
         memory = None if memory_limit_mb is None else memory_limit_mb << 20
-        self._request = Request(device, backend, precision, Limits(threads, streams, memory))
+        self._request = Request(
+            device, backend, precision, Limits(threads, streams, memory, keep_loaded)
+        )
         self._bundle, self._skip_outside = Bundle(models.locate(model)), skip_outside
         if not self._request.may_use_cpu:
             open_driver(self._request.index).close()  # fail now, not after the first registration

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from slantrt.engine.cpu.backends import OnnxRuntime, OpenVino
 from slantrt.engine.runner import Limits
 from slantrt.engine.select import Request, open_runner
 from slantrt.engine.tiles import cut_tile
+from slantrt.engine.vote import Ballot
+from slantrt.imaging.read import read_volume
 
 Work = Callable[[], object]
 FULL_VOLUME = (181, 217, 181)
@@ -79,9 +82,17 @@ def slantrt_tile(folder: Path, precision: str) -> Work:
     return _slantrt(folder, precision, tile, Plan(box.size, (Tile(name, box, box),)), loaded=True)
 
 
-def slantrt_27(folder: Path, precision: str) -> Work:
-    """Loading the 27 networks is part of the time."""
+def slantrt_27(folder: Path, precision: str, real_run: Path | None) -> Work:
+    """Loading the 27 networks is part of the time.
+
+    Stand-in weights seldom agree, so little is skipped. With ``real_run``, the networks do all
+    their work, and then that run's votes are cast in place of theirs.
+    """
     plan = Bundle(folder).manifest.plan
+    if real_run:
+        votes = (read_volume(real_run / f"{tile.network}.nii.gz").data for tile in plan.tiles)
+        remaining, cast = iter([vote.transpose(1, 2, 0) for vote in votes]), Ballot.cast
+        mock.patch.object(Ballot, "cast", lambda self, _: cast(self, next(remaining))).start()
     return _slantrt(folder, precision, np.load(folder.with_suffix(".npy")), plan, loaded=False)
 
 

@@ -123,9 +123,15 @@ def main() -> None:
             table.faster(
                 f"One tile, slantrt {fast}", measure(contenders.slantrt_tile, slant, fast), t, 2.8
             )
-            for precision, least in ((fast, 3.5), ("int8", 6)):
-                found = measure(contenders.slantrt_27, slant, precision)
-                table.faster(f"SLANT-27 network stage, {precision}", found, 27 * t, least, 3)
+            real = args.shared / "reference/slant-run/tiles"
+            for precision, votes, least in (
+                (fast, None, 3.5),
+                (fast, real, 3.5),
+                ("int8", real, 6),
+            ):
+                found = measure(contenders.slantrt_27, slant, precision, votes)
+                title = f"SLANT-27 network stage, {precision}, {'real' if votes else 'own'} votes"
+                table.faster(title, found, 27 * t, least, 3)
         if "voxhrnet" in args.only:
             apart(seeded_bundle, args.shared, "voxhrnet-lpba", work / "vox")
             source = measure(contenders.pytorch_voxhrnet, args.shared)

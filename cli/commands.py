@@ -75,7 +75,7 @@ def run(args: Namespace, display: Display) -> int:
     check_before_work(jobs, options, Bundle(models.locate(args.model)))
     progress = display.progress if len(jobs) == 1 else None
     with (
-        Segmenter(**_model(args)) as segmenter,
+        Segmenter(**_model(args), keep_loaded=len(jobs) > 1) as segmenter,
         contextlib.closing(process_all(segmenter, jobs, options, progress)) as running,
     ):
         for outcome in running:

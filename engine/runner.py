@@ -27,6 +27,7 @@ class Limits:
     threads: int | None = None
     streams: int | None = None
     memory: int | None = None  # bytes
+    keep_loaded: bool = True  # False: a CPU lets go of each network once it has run
 
     @property
     def cores(self) -> int:

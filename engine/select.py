@@ -30,8 +30,8 @@ class Request:
         for what, allowed in (("backend", BACKENDS), ("precision", PRECISIONS)):
             if (value := getattr(self, what)) not in ("auto", *allowed):
                 raise InputError(f"unknown {what} {value!r}; use auto, {', '.join(allowed)}")
-        for what, value in vars(self.limits).items():
-            if value is not None and value < 1:
+        for what in ("threads", "streams", "memory"):
+            if (value := getattr(self.limits, what)) is not None and value < 1:
                 raise InputError(f"{what} must be positive, not {value}")
         if not self.may_use_cpu and not self.may_use_gpu:
             raise InputError(

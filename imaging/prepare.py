@@ -43,14 +43,17 @@ class Prepared:
         return float(np.count_nonzero(labels[lattice][tissue]) / max(1, tissue.sum()))
 
     def near_brain(self) -> Array:
-        """The plan's voxels within about 10 mm of the template's brain."""
+        """The plan's whole 2x2x2 cells within about 10 mm of the template's brain."""
         coarse = block_mean(
             self.image.with_data(self.brain), triple(np.maximum(1, 4 // self.image.spacing))
         )
         near = coarse.with_data(smooth(coarse.data, 4))
-        return np.asarray(
-            resample(near, self.plan.shape, self.image.affine, extend=True).data > 0.03
+        half = (
+            triple(-(-side // 2) for side in self.plan.shape),
+            self.image.affine @ grid_affine(2, 0.5),
         )
+        cells = resample(near, *half, extend=True).data > 0.03
+        return np.asarray(cells.repeat(2, 0).repeat(2, 1).repeat(2, 2))
 
 
 class Preparer:

@@ -17,11 +17,12 @@ from slantrt.core.volume import Array, Triple, triple
 from slantrt.engine.cpu import cells
 from slantrt.engine.cpu.backends import Backend, Model, Session, Shapes
 from slantrt.engine.fusion import Voxels
+from slantrt.engine.runner import Limits
 
 Emit = Callable[[Voxels, Array], None]
 Item = TypeVar("Item")
 _CHUNK = 4096  # voxels whose scores fit a core's cache
-_BATCH_VALUES = 1 << 20  # window values in a batch of cells
+_BATCH_VALUES = 1 << 21  # window values in a batch of cells
 
 
 def share_out(items: Iterable[Item], workers: list[Callable[[Item], None]]) -> None:
@@ -58,7 +59,10 @@ class HostNetwork:
         self._models: dict[str, Model] = {}
 
     def evaluate(self, image: Array, needed: Array, emit: Emit) -> None:
-        """Give ``emit`` the scores of at least the ``needed`` voxels, each voxel at most once."""
+        """Give ``emit`` the scores of the ``needed`` voxels, each at most once.
+
+        Others may come too. Those that share a 2x2x2 cell with a needed one may be wrong.
+        """
         raise NotImplementedError
 
     def rest(self) -> None:
@@ -160,7 +164,9 @@ class Cells(SplitNetwork):
 
             return run
 
-        workers = [worker(model.session()) for _ in range(self._threads)]
+        # A core idles while its worker hands a batch over, unless a spare one has the next ready.
+        spare = min(self._threads, 4) if self._threads >= Limits().cores else 0
+        workers = [worker(model.session()) for _ in range(self._threads + spare)]
         share_out(cells.batches(wanted, batch), workers)
 
 

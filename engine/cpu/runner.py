@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -11,15 +13,17 @@ from slantrt.core.progress import Monitor
 from slantrt.core.volume import Array
 from slantrt.engine.cpu.backends import Backend
 from slantrt.engine.cpu.network import HostNetwork, load_network
-from slantrt.engine.fusion import Fusion, Voxels, start_fusion
+from slantrt.engine.fusion import Voxels, start_fusion
 from slantrt.engine.runner import Fused, Limits
 from slantrt.engine.tiles import cut_tile
 
 _DEFAULT_MEMORY = 2 << 30
+_LOADED_SIZE = 8  # a compiled network takes up to this many times its weight files
+_HEAD_START = 64 << 20  # bytes of weights: about what loads while a scan is aligned
 
 
 class HostRunner:
-    """Keeps networks loaded while their weights fit a quarter of the memory limit."""
+    """Keeps networks loaded while they fit the memory limit."""
 
     device = "cpu"
 
@@ -34,7 +38,9 @@ class HostRunner:
         if list(tiles) == self._prepared:
             return
         self._loaded, self._prepared = {}, []
-        kept, room = list[Key](), (self._limits.memory or _DEFAULT_MEMORY) // 4
+        kept, room = list[Key](), (self._limits.memory or _DEFAULT_MEMORY) // _LOADED_SIZE
+        if not self._limits.keep_loaded:
+            room = min(room, _HEAD_START)
         for key in tiles:
             graphs = self._bundle.manifest.networks[key[0]].variant(self.precision)
             room -= sum((self._bundle.folder / name).stat().st_size for name in graphs.weights)
@@ -53,14 +59,20 @@ class HostRunner:
         self.prepare(plan)
         manifest = self._bundle.manifest
         fusion = start_fusion(plan, len(manifest.labels))
-        for index, tile in enumerate(plan.tiles):
+
+        def emit(voxels: Voxels, scores: Array) -> None:
+            monitor.check()
+            fusion.put(voxels, scores)
+
+        for index, (tile, network) in enumerate(self._with_networks(plan.tiles)):
             needed = fusion.begin(tile, manifest.networks[tile.network].classes)
             if region is not None:
                 needed = needed & region[tile.box.slices].transpose(tile.axes)
             if needed.any():
-                self._evaluate(
-                    tile, cut_tile(volume, tile, plan.rescale_tiles), needed, fusion, monitor
-                )
+                try:
+                    network.evaluate(cut_tile(volume, tile, plan.rescale_tiles), needed, emit)
+                finally:
+                    network.rest()
             fusion.end()
             monitor.advance((index + 1) / len(plan.tiles))
         return fusion.result()
@@ -68,18 +80,20 @@ class HostRunner:
     def close(self) -> None:
         self._loaded, self._prepared = {}, []
 
-    def _evaluate(
-        self, tile: Tile, image: Array, needed: Array, fusion: Fusion, monitor: Monitor
-    ) -> None:
-        def emit(voxels: Voxels, scores: Array) -> None:
-            monitor.check()
-            fusion.put(voxels, scores)
+    def _with_networks(self, tiles: Sequence[Tile]) -> Iterator[tuple[Tile, HostNetwork]]:
+        """A network that is not kept loads while the tile before it runs."""
 
-        network = self._loaded.get(tile.key) or self._load(tile)
-        try:
-            network.evaluate(image, needed, emit)
-        finally:
-            network.rest()
+        def network_of(tile: Tile) -> HostNetwork:
+            take = self._loaded.get if self._limits.keep_loaded else self._loaded.pop
+            return take(tile.key, None) or self._load(tile)
+
+        with ThreadPoolExecutor(1) as loader:
+            coming = loader.submit(network_of, tiles[0])
+            for tile, following in itertools.zip_longest(tiles, tiles[1:]):
+                network = coming.result()
+                if following and following.key != tile.key:
+                    coming = loader.submit(network_of, following)
+                yield tile, network
 
     def _load(self, tile: Tile) -> HostNetwork:
         network = self._bundle.manifest.networks[tile.network]
