@@ -18,7 +18,7 @@ _FINEST_MM = 2.0
 _SAMPLES = 50_000, 8_000, 1_500  # at 2, 4 and 8 mm
 _SMALL_BRAIN = 0.82  # of the template's size
 _RIM = 0.08  # of the blurred mask: about 4 mm beyond its edge
-_INTERIOR = 0.85  # of the same: about 3 mm within it
+_INTERIOR = 0.97  # of the mask blurred further: about 7 mm within it, beyond any skull's blur
 _STIFFNESS = 0.3  # cost of squared shear and uneven stretch, against the unexplained variance
 
 
@@ -73,7 +73,7 @@ class Registrar:
             _Samples.of(level, region.data > 0.5, most)
             for level, region, most in zip(_pyramid(small), regions, _SAMPLES, strict=True)
         ]
-        interior = smooth(brain.data, 4) > _INTERIOR
+        interior = smooth(np.pad(brain.data, 4), 8)[4:-4, 4:-4, 4:-4] > _INTERIOR
         self._interior = _Samples.of(
             _tissue_only(small, small.data[interior]), interior, _SAMPLES[0]
         )
@@ -115,7 +115,7 @@ class Registrar:
         # The rim finds the brain, but a skull and its absence pull it 3 mm apart. The interior
         # alone settles both on one pose.
         inside = _sample(image, apply_affine(pose, self._interior.points))[0]
-        pose = _refine(_tissue_only(image, inside), view, self._interior, pose, 8)[1]
+        pose = _refine(_tissue_only(image, inside), view, self._interior, pose, 16)[1]
         coverage = float(_in_view(view, apply_affine(pose, self._brain)).mean())
         return Alignment(pose, similarity, contrast, rival, coverage)
 

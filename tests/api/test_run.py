@@ -67,7 +67,7 @@ def test_scans_with_one_name_never_overwrite_each_other(cli, tiny, head_file, tm
     code, _, err = cli("run", scans[1], *options)
     assert (code, "another scan" in err, contents(tmp_path / "one")) == (2, True, before)
     assert cli("run", scans[1], *options, "--overwrite")[0] == 0
-    nib.save(head, tmp_path / "one/t1_seg.nii.gz")
+    nib.save(nib.Nifti1Image(head.dataobj, head.affine), tmp_path / "one/t1_seg.nii.gz")
     assert "not written by slantrt" in cli("run", scans[1], *options)[2]
 
 
@@ -161,7 +161,8 @@ def earlier(cli, tiny, head_file, tmp_path):
 @pytest.mark.parametrize("sent", [signal.SIGKILL, signal.SIGINT, signal.SIGTERM])
 def test_a_signal_while_writing_leaves_a_whole_result(earlier, tmp_path, sent):
     at_third_file = f"""
-import os, time
+import os, signal, time
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell would ignore it
 count = iter(range(99))
 os.fsync = lambda handle: next(count) == 2 and (os.kill(os.getpid(), {int(sent)}), time.sleep(0.5))
 """
