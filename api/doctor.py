@@ -65,7 +65,7 @@ def examine(bundle: Bundle) -> Iterator[Finding]:
     yield Finding("ok", "slantrt", f"{slantrt.__version__}, {system}")
     for extra, packages in _PACKAGES.items():
         for package in packages:
-            remedy = f"for more, pip install '.[{extra}]'" if extra else "reinstall slantrt"
+            remedy = f"optional; pip install '.[{extra}]'" if extra else "reinstall slantrt"
             version = _version(package)
             yield Finding(
                 "ok" if version else "absent" if extra else "FAULT", package, version or remedy

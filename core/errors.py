@@ -48,6 +48,7 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
+        missing = module if module.startswith(error.name or "") else error.name
         raise MissingExtra(
-            f"{purpose} needs {error.name}: in the slantrt checkout, run pip install '.[{extra}]'"
+            f"{purpose} needs {missing}: in the slantrt checkout, run pip install '.[{extra}]'"
         ) from error

@@ -32,10 +32,11 @@ from tests.support.shared import mean_dice, seeded, shared, voxels
 QUICK = {"target": "cpu", "check_precision": False}
 
 
-def scores(folder, graphs, image, backend):
+def scores(folder, graphs, image, backend, needed=None):
     shape, parts = image.shape[2:], []
     network = load_network(backend, graphs, folder.joinpath, 1, shape, 2)
-    network.evaluate(image, np.ones(shape, bool), lambda at, part: parts.append((at, part.copy())))
+    needed = np.ones(shape, bool) if needed is None else needed
+    network.evaluate(image, needed, lambda at, part: parts.append((at, part.copy())))
     result = np.zeros((image.size, parts[0][1].shape[1]), np.float32)
     for at, part in parts:
         result[at] = part
@@ -128,6 +129,16 @@ def test_the_slant_graph_matches_the_original(slant27):
         slant27.folder, slant27.manifest.networks["1_1_1"].graphs, reference["input"]
     ):
         np.testing.assert_allclose(found, reference["output"], atol=2e-3)
+
+
+@pytest.mark.parametrize("precision", ["fp32", "bf16"])
+def test_skipping_cells_leaves_the_needed_scores_bit_for_bit(slant27, precision):
+    image = np.load(shared("reference/networks/slant-unet.npz"))["input"]
+    graphs, backend = slant27.manifest.networks["1_1_1"].graphs, OpenVino(precision, 2)
+    needed = np.random.default_rng(0).random(image.shape[2:]) < 0.01
+    full, sparse = (scores(slant27.folder, graphs, image, backend, n)[0] for n in (None, needed))
+    assert np.array_equal(sparse[:, needed], full[:, needed])
+    assert sparse.any(axis=0).mean() < 0.15
 
 
 def test_a_full_slant_tile_matches_the_original(slant27):

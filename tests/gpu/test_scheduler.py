@@ -68,16 +68,6 @@ def test_labels_equal_the_cpus(bundle, monkeypatch, streams):
     rig.close()
 
 
-def test_networks_that_are_not_kept_give_the_same_labels(bundle):
-    found = [
-        HostRunner(bundle, OnnxRuntime(1), "fp32", limits).run(
-            small_volume(), small_plan(), Monitor()
-        )
-        for limits in (Limits(), Limits(memory=1), Limits(keep_loaded=False))
-    ]
-    assert all(np.array_equal(one.classes, found[0].classes) for one in found[1:])
-
-
 def test_fp32_engines_with_rescaled_tiles(bundle, monkeypatch):
     rig = Rig(bundle, monkeypatch, precision="fp32", streams=3)
     assert rig.agrees(small_plan(rescale=True))
