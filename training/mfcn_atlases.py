@@ -2,30 +2,22 @@
 
 from __future__ import annotations
 
-import io
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from slantrt.core.bundle import ATLASES, MASK
-from slantrt.core.files import write_files
 from slantrt.core.labels import numbered
 from slantrt.core.progress import Monitor
 from slantrt.core.volume import Array, Volume
 from slantrt.imaging.atlases import Atlases, read_atlases, warp_atlases
 from slantrt.imaging.intensity import PERCENTILES, to_landmarks
 from slantrt.imaging.resample import resample, resample_labels
-from training.runs import table_of
+from training.runs import save_arrays, table_of
 from training.template import AFFINE, SHAPE, load
 
 _CONTEXT = 12  # voxels around all regions
-
-
-def _save(path: Path, **arrays: Array) -> None:
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)
-    write_files({path: buffer.getvalue()})
 
 
 def make_atlases(folder: Path, out: Path, regions: list[int]) -> Atlases:
@@ -45,7 +37,7 @@ def make_atlases(folder: Path, out: Path, regions: list[int]) -> Atlases:
         size = (np.minimum(voxels.max(axis=0) + _CONTEXT, SHAPE) - start) // 4 * 4
         crop = tuple(map(slice, start, start + size))
         matched = [to_landmarks(image, image[mask], tuple(landmarks))[crop] for image in images]
-        _save(
+        save_arrays(
             out / ATLASES,
             images=np.clip(matched, 0, 3).astype(np.float16),
             classes=np.stack([labels[crop] for labels in classes]),
@@ -63,6 +55,6 @@ def warped_onto(atlases: Atlases, target: int, count: int, out: Path) -> tuple[A
         others = (target + 1 + np.arange(min(count, len(atlases.images) - 1))) % len(atlases.images)
         chosen = replace(atlases, images=atlases.images[others], classes=atlases.classes[others])
         images, classes = warp_atlases(atlases.images[target], chosen, Monitor())
-        _save(path, images=images.astype(np.float16), classes=classes)
+        save_arrays(path, images=images.astype(np.float16), classes=classes)
     with np.load(path) as saved:
         return saved["images"], saved["classes"]

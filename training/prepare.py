@@ -25,7 +25,7 @@ from slantrt.imaging.nifti_out import encode_nifti
 from slantrt.imaging.register import Registrar
 from slantrt.imaging.resample import block_mean, box_corners, resample, resample_labels
 from slantrt.models import default_file
-from training.runs import LABELS, table_of
+from training.runs import LABELS, save_arrays, table_of
 from training.skulls import transplant
 from training.template import AFFINE, SHAPE, aligned, average, brain_distance, load
 
@@ -110,7 +110,7 @@ def _write_case(source: Source, table: LabelTable, out: Path) -> None:
     tissue = block_mean(classes.with_data(classes.data > 0), (2, 2, 2))
     distance = tissue.with_data(brain_distance(tissue.with_data(tissue.data > 0.4)))
     near = resample(distance, shape, affine, extend=True).data
-    _save(
+    save_arrays(
         path,
         images=image[None].astype(np.float16),
         classes=classes.data,
@@ -131,14 +131,7 @@ def _add_skulls(path: Path, donors: list[Path]) -> None:
         head = Volume(donor["images"][0].astype(np.float32), donor["affine"])
         envelope = head.with_data(donor["distance"].astype(np.float32))
         images.append(transplant(images[0], distance, head, envelope))
-    _save(path, **{**case, "images": np.stack(images).astype(np.float16)})
-
-
-def _save(path: Path, **arrays: Array) -> None:
-    partial_path = path.with_suffix(".partial")
-    with partial_path.open("wb") as file:
-        np.savez(file, **arrays)
-    partial_path.replace(path)
+    save_arrays(path, **{**case, "images": np.stack(images).astype(np.float16)})
 
 
 def prepare(sources: list[Source], table: LabelTable, seed: tuple[Path, Path], out: Path) -> None:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import io
 from pathlib import Path
 
+import numpy as np
 import torch
 
+from slantrt.core.files import write_files
 from slantrt.core.label_files import read_label_table
 from slantrt.core.labels import LabelTable, braincolor
+from slantrt.core.volume import Array
 from slantrt.export.checkpoints import load_state
 
 LABELS = "labels.txt"
@@ -31,6 +35,12 @@ def save(state: dict, path: Path) -> None:
     partial = path.with_suffix(".partial")
     torch.save(state, partial)
     partial.replace(path)
+
+
+def save_arrays(path: Path, **arrays: Array) -> None:
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    write_files({path: buffer.getvalue()})
 
 
 def weights_of(path: Path) -> dict[str, torch.Tensor]:
