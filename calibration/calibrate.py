@@ -59,9 +59,10 @@ def calibrate(
 
     with replacing_folder(target) as staging:
         fresh = _copy(bundle, staging, keep_int8=precision != "int8")
-        if fitting:
-            fit = _fit_int8 if precision == "int8" else _fit_half
-            fresh = fit(fresh, _ranges(fresh, fitting, monitor), fitting, monitor)
+        if precision == "int8":
+            fresh = _fit_int8(fresh, _ranges(fresh, fitting, monitor), fitting[0], monitor)
+        elif precision == "fp16":
+            fresh = _fit_half(fresh, _ranges(fresh, fitting, monitor))
         references = labels_in(fresh, "fp32", held_out, monitor)
         where = checked_on if len(scans) > 1 or not count else "the sample head"
         # The FP32 labels are the costly part, so BF16 is judged against them too.
@@ -123,9 +124,7 @@ def _sample_tiles(plan: Plan, network: str, windows: Windows | None) -> list[Til
     return tiles[:: -max(1, (len(tiles) - 1) // (_TILES_PER_SCAN - 1))]
 
 
-def _fit_half(
-    bundle: Bundle, ranges: dict[str, Ranges], trials: Sequence[Trial], monitor: Monitor
-) -> Bundle:
+def _fit_half(bundle: Bundle, ranges: dict[str, Ranges]) -> Bundle:
     networks = {
         name: replace(network, keep_fp32=unfit_for_half(ranges[name]))
         for name, network in bundle.manifest.networks.items()
@@ -133,12 +132,10 @@ def _fit_half(
     return write_manifest(bundle.folder, replace(bundle.manifest, networks=networks))
 
 
-def _fit_int8(
-    bundle: Bundle, ranges: dict[str, Ranges], trials: Sequence[Trial], monitor: Monitor
-) -> Bundle:
+def _fit_int8(bundle: Bundle, ranges: dict[str, Ranges], trial: Trial, monitor: Monitor) -> Bundle:
     """Quantise every layer; while the calibration scan suffers, spare the most sensitive ones."""
     networks = bundle.manifest.networks
-    part = [central_part(trials[0], bundle.manifest)]
+    part = [central_part(trial, bundle.manifest)]
     tried = {tile.network for tile in part[0].plan.tiles}
     layers = {name: candidate_layers(bundle, network) for name, network in networks.items()}
     ordered = layers[part[0].plan.tiles[0].network]

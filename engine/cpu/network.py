@@ -49,7 +49,7 @@ def share_out(items: Iterable[Item], workers: list[Callable[[Item], None]]) -> N
 
 
 class HostNetwork:
-    """A whole graph. Its subclasses are the ways of splitting one."""
+    """What the ways of running a network, whole or split, have in common."""
 
     def __init__(
         self, backend: Backend, path: Callable[[str], Path], shape: tuple[int, ...], threads: int
