@@ -1,10 +1,14 @@
 # docker build --target cpu|gpu|openrecon -t slantrt .
 # For an RTX card, add --build-arg GPU=rtx to the gpu target.
 
+# The full image has the C compiler that the CPU kernels need.
+FROM python:3.11.11-bookworm AS wheel
+RUN --mount=type=bind,target=/src,rw pip wheel --no-deps --wheel-dir /wheels /src
+
 FROM python:3.11.11-slim-bookworm AS base
 ENV PIP_NO_CACHE_DIR=1 SLANTRT_CACHE=/cache
-RUN --mount=type=bind,target=/src,rw \
-    pip install -r /src/docker/cpu.txt /src \
+RUN --mount=type=bind,target=/src --mount=type=bind,from=wheel,source=/wheels,target=/wheels \
+    pip install -r /src/docker/cpu.txt /wheels/*.whl \
     && useradd --uid 1000 --create-home slantrt \
     && install -d -m 1777 /cache /INPUTS /OUTPUTS
 ENTRYPOINT ["slantrt"]

@@ -14,10 +14,17 @@ import slantrt
 from slantrt.core.bundle import Bundle
 from slantrt.core.errors import SlantError
 from slantrt.core.files import cache_folder, ensure_writable
-from slantrt.engine.cpu.backends import Backend, OnnxRuntime, OpenVino, cpu_precisions
+from slantrt.engine.cpu.backends import (
+    Backend,
+    OnnxRuntime,
+    OpenVino,
+    cpu_precisions,
+    precisions_for,
+)
 from slantrt.engine.cpu.selftest import check_network
 from slantrt.engine.gpu.cuda import open_driver
 from slantrt.engine.gpu.nvrtc import nvrtc_version
+from slantrt.engine.native.library import SETTING, find_kernels, not_compiled
 from slantrt.engine.runner import Limits
 from slantrt.engine.select import Request, gpu_precision, open_runner
 from slantrt.engine.trt.library import find_library
@@ -91,15 +98,30 @@ def _cpu(bundle: Bundle) -> Iterator[Finding]:
     cores = Limits().cores
     yield _attempt("cpu", lambda: f"{cores} cores with {', '.join(sorted(cpu_precisions()))}")
 
+    yield _attempt("cpu kernels", _kernels, "absent")
+
     def test(backend: Callable[[], Backend], precision: str) -> str:
         check_network(bundle, backend(), precision, cores)
         return "self-test passed"
 
-    for precision in sorted(cpu_precisions() - {"int8"}):
+    for precision in _testable_precisions(bundle):
         backend = partial(OpenVino, precision, cores)
         yield _attempt(f"cpu openvino {precision}", partial(test, backend, precision))
     if _version("onnxruntime-gpu") or _version("onnxruntime"):
         yield _attempt("cpu onnxruntime fp32", partial(test, partial(OnnxRuntime, cores), "fp32"))
+
+
+def _kernels() -> str:
+    if kernels := find_kernels():
+        return kernels.name
+    raise SlantError(not_compiled() or f"they need an x86 CPU with AVX2, and {SETTING} not off")
+
+
+def _testable_precisions(bundle: Bundle) -> list[str]:
+    try:
+        return sorted(set(precisions_for(bundle.manifest.architecture)) - {"int8"})
+    except SlantError:  # a bad setting, which has its own line
+        return ["fp32"]
 
 
 def _gpus(bundle: Bundle) -> Iterator[Finding]:

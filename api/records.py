@@ -49,6 +49,7 @@ class Provenance:
             "architecture": manifest.architecture,
             "device": self.runner.device,
             "backend": self.runner.backend,
+            "kernels": self.runner.kernels,
             "precision": self.runner.precision,
             "device_reason": self.reason,
             "skip_outside": self.skipped_outside,

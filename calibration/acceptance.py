@@ -15,7 +15,7 @@ from slantrt.core.manifest import Manifest, Verdict
 from slantrt.core.plan import SLANT_TILE, Box, Plan
 from slantrt.core.progress import Monitor
 from slantrt.core.volume import Array, triple
-from slantrt.engine.cpu.backends import OpenVino, cpu_precisions
+from slantrt.engine.cpu.backends import OpenVino, precisions_for
 from slantrt.engine.cpu.runner import HostRunner
 from slantrt.engine.ort_runner import OrtRunner
 from slantrt.engine.runner import Limits, Runner
@@ -98,11 +98,12 @@ def screen(bundle: Bundle, monitor: Monitor) -> Bundle:
     prepared = Preparer(bundle).prepare(read_volume(models.EXAMPLE), monitor)
     trials = [central_part(Trial(prepared.input, prepared.plan), bundle.manifest)]
     references = labels_in(bundle, "fp32", trials, monitor)
+    usable = set(precisions_for(bundle.manifest.architecture))
     verdicts = {
         precision: judge(
             bundle, precision, trials, references, "the middle of the sample head", monitor, SLIVER
         )
-        for precision in ("fp16", *cpu_precisions() & {"bf16"})
+        for precision in ("fp16", *usable & {"bf16"})
     }
     return write_manifest(bundle.folder, replace(bundle.manifest, verdicts=verdicts))
 

@@ -10,25 +10,22 @@ from pathlib import Path
 
 from slantrt import models
 from slantrt.calibration.acceptance import (
-    REQUIRED_DICE,
-    SLIVER,
     Trial,
-    central_part,
     judge,
     labels_in,
 )
-from slantrt.calibration.int8 import Ranges, candidate_layers, quantised_graphs
+from slantrt.calibration.int8 import Ranges
 from slantrt.calibration.ranges import record_ranges, unfit_for_half
+from slantrt.calibration.sensitivity import fit_int8
 from slantrt.core.bundle import Bundle, check_replaceable, write_manifest
 from slantrt.core.errors import InputError, naming
 from slantrt.core.files import ensure_writable, replacing_folder, sha256
 from slantrt.core.plan import SLANT_TILE, Plan, Tile, Windows
 from slantrt.core.progress import Monitor
 from slantrt.core.volume import triple
-from slantrt.engine.cpu.backends import cpu_precisions
+from slantrt.engine.cpu.backends import precisions_for
 from slantrt.engine.half import read_graph
 from slantrt.engine.tiles import cut_tile
-from slantrt.export.store import GraphStore
 from slantrt.imaging.prepare import Preparer
 from slantrt.imaging.read import read_scan
 from slantrt.report.quality import check_scan
@@ -42,7 +39,8 @@ def calibrate(
     """The first half of the scans calibrates and the rest judges; after one, the sample head."""
     if output is None and models.is_built_in(bundle.folder):
         raise InputError("a built-in model cannot be changed; write a calibrated copy with -o")
-    if precision == "bf16" and precision not in cpu_precisions():
+    usable = set(precisions_for(bundle.manifest.architecture))
+    if precision == "bf16" and precision not in usable:
         raise InputError("this CPU has no BF16 instructions, so it cannot check BF16")
     target = output or bundle.folder
     check_replaceable(target)
@@ -60,13 +58,13 @@ def calibrate(
     with replacing_folder(target) as staging:
         fresh = _copy(bundle, staging, keep_int8=precision != "int8")
         if precision == "int8":
-            fresh = _fit_int8(fresh, _ranges(fresh, fitting, monitor), fitting[0], monitor)
+            fresh = fit_int8(fresh, _ranges(fresh, fitting, monitor), fitting[0], monitor)
         elif precision == "fp16":
             fresh = _fit_half(fresh, _ranges(fresh, fitting, monitor))
         references = labels_in(fresh, "fp32", held_out, monitor)
         where = checked_on if len(scans) > 1 or not count else "the sample head"
         # The FP32 labels are the costly part, so BF16 is judged against them too.
-        wanted = {precision} | (cpu_precisions() & {"bf16"})
+        wanted = {precision} | (usable & {"bf16"})
         verdicts = {
             p: judge(fresh, p, held_out, references, where, monitor) for p in sorted(wanted)
         }
@@ -130,52 +128,3 @@ def _fit_half(bundle: Bundle, ranges: dict[str, Ranges]) -> Bundle:
         for name, network in bundle.manifest.networks.items()
     }
     return write_manifest(bundle.folder, replace(bundle.manifest, networks=networks))
-
-
-def _fit_int8(bundle: Bundle, ranges: dict[str, Ranges], trial: Trial, monitor: Monitor) -> Bundle:
-    """Quantise every layer; while the calibration scan suffers, spare the most sensitive ones."""
-    networks = bundle.manifest.networks
-    part = [central_part(trial, bundle.manifest)]
-    tried = {tile.network for tile in part[0].plan.tiles}
-    layers = {name: candidate_layers(bundle, network) for name, network in networks.items()}
-    ordered = layers[part[0].plan.tiles[0].network]
-    if not ordered:
-        raise InputError(
-            f"{bundle.folder.name}: the network has no convolution that INT8 would speed up"
-        )
-    references = labels_in(bundle, "fp32", part, monitor)
-
-    def without(spared: set[str], names: set[str]) -> Bundle:
-        store = GraphStore(bundle.folder)
-        changed = {
-            name: replace(
-                networks[name],
-                int8=quantised_graphs(
-                    bundle, store, name, set(layers[name]) - spared, ranges[name]
-                ),
-            )
-            for name in sorted(names)
-        }
-        for stale in set(bundle.folder.glob("*.int8.*")):
-            if not any(
-                stale.name in (*n.int8.models, *n.int8.weights) for n in changed.values() if n.int8
-            ):
-                stale.unlink()
-        return write_manifest(bundle.folder, replace(bundle.manifest, networks=networks | changed))
-
-    def dice(spared: set[str]) -> float:
-        return judge(
-            without(spared, tried), "int8", part, references, "", monitor, SLIVER
-        ).mean_dice
-
-    # Ranges fit the calibration scan best, so it has to pass with something to spare.
-    goal, spared = REQUIRED_DICE["int8"] + 0.008, set[str]()
-    if dice(spared) < goal:
-        groups = [set(ordered[i : i + 2]) for i in range(0, len(ordered), 2)]
-        groups.sort(key=lambda group: dice(set(ordered) - group))
-        for group in groups[:-1]:
-            spared |= group
-            if dice(spared) >= goal:
-                break
-    with monitor.stage("quantise"):
-        return without(spared, set(networks))

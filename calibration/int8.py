@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import onnx
 
-from slantrt.core.bundle import Bundle
+from slantrt.core.bundle import Bundle, write_manifest
 from slantrt.core.manifest import Graphs, Network
 from slantrt.engine import libraries
 from slantrt.engine.half import feature_maps, read_graph
@@ -92,6 +92,19 @@ def _spare_other_readers(model: onnx.ModelProto, quantised: set[str]) -> None:
             if name in makers and makers[name].op_type == "DequantizeLinear":
                 source = makers.get(makers[name].input[0])
                 node.input[index] = source.input[0] if source else name
+
+
+def quantised_bundle(
+    bundle: Bundle, layers: Mapping[str, Collection[str]], ranges: Mapping[str, Ranges]
+) -> Bundle:
+    """With INT8 graphs for the networks that ``layers`` names, in place of any earlier ones."""
+    for stale in bundle.folder.glob("*.int8.*"):
+        stale.unlink()
+    store, networks = GraphStore(bundle.folder), dict(bundle.manifest.networks)
+    for name in sorted(layers):
+        graphs = quantised_graphs(bundle, store, name, layers[name], ranges[name])
+        networks[name] = replace(networks[name], int8=graphs)
+    return write_manifest(bundle.folder, replace(bundle.manifest, networks=networks))
 
 
 def quantised_graphs(

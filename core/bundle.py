@@ -6,6 +6,7 @@ import dataclasses
 import hashlib
 import json
 import re
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -75,6 +76,10 @@ class Bundle:
     def arrays(self, name: str) -> dict[str, Array]:
         with np.load(self.file(name), allow_pickle=False) as saved:
             return dict(saved)
+
+    @cached_property
+    def probes(self) -> dict[str, Array]:
+        return self.arrays(PROBES)
 
     def _locate(self, name: str) -> Path:
         path = self.folder / name

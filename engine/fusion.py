@@ -78,10 +78,11 @@ class MajorityVote(Fusion):
         return needed
 
     def put(self, voxels: Voxels, scores: Array) -> None:
-        self.put_channels(voxels, best_of(scores)[0])
+        self._votes[voxels] = self._classes[best_of(scores)[0]]
 
-    def put_channels(self, voxels: Voxels, channels: Array) -> None:
-        self._votes[voxels] = self._classes[channels]
+    def put_map(self, channels: Array, where: Array | bool = True) -> None:
+        """In place of `put`: the best channels, in the shape of the network's output."""
+        np.copyto(self._votes.reshape(channels.shape), self._classes.take(channels), where=where)
 
     def end(self) -> None:
         self._ballot.cast(self._to_box(self._votes))

@@ -8,7 +8,7 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from slantrt.core.bundle import PROBES, Bundle
+from slantrt.core.bundle import Bundle
 from slantrt.core.errors import DeviceError
 from slantrt.core.plan import Plan
 from slantrt.core.progress import Monitor
@@ -27,6 +27,7 @@ _CHUNK = 8192
 
 class OrtRunner:
     backend = "onnxruntime"
+    kernels: str | None = None
 
     def __init__(self, bundle: Bundle, index: int | None, precision: str, limits: Limits) -> None:
         """``index`` is the CUDA device, or None for the CPU."""
@@ -52,7 +53,7 @@ class OrtRunner:
                 channels, total = self._infer(tile.network, image, "channels", "total")
                 if not np.isfinite(total).all():
                     raise DeviceError(NOT_FINITE)
-                fusion.put_channels(slice(None), channels.ravel())
+                fusion.put_map(channels)
             else:
                 scores = self._infer(tile.network, image, "scores")[0].reshape(-1, tile.box.voxels)
                 for start in range(0, tile.box.voxels, _CHUNK):
@@ -85,7 +86,7 @@ class OrtRunner:
         _add_decision(model)
         self._session = name, self._create(model.SerializeToString())
         if self._index is not None and name not in self._proven:
-            probes = self._bundle.arrays(PROBES)
+            probes = self._bundle.probes
             (scores,) = self._infer(name, probe_input(probes[INPUT], network.probe_shape), "scores")
             found = scores.reshape(len(network.classes), -1)[:, probe_voxels(network.probe_shape)]
             check_probe(name, found.T, probes[name], self.precision)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 from typing import Protocol
 
 from slantrt.core.plan import Plan
 from slantrt.core.progress import Monitor
+from slantrt.core.threads import cores
 from slantrt.core.volume import Array
 
 NO_AGREEMENT = 255
@@ -31,8 +31,7 @@ class Limits:
 
     @property
     def cores(self) -> int:
-        usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
-        return self.threads or usable or os.cpu_count() or 1
+        return cores(self.threads)
 
 
 class Runner(Protocol):
@@ -41,6 +40,7 @@ class Runner(Protocol):
     device: str
     backend: str
     precision: str
+    kernels: str | None  # the instruction set of our own CPU kernels, if they run any layer
 
     def prepare(self, plan: Plan) -> None:
         """Load what `run` will need. `run` does it if this was not called."""

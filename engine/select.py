@@ -11,6 +11,7 @@ from slantrt.core.errors import DeviceError, InputError, MissingExtra, Unsupport
 from slantrt.core.manifest import PRECISIONS, Manifest
 from slantrt.core.plan import Plan
 from slantrt.engine.gpu.cuda import open_driver
+from slantrt.engine.native.library import not_compiled
 from slantrt.engine.runner import Limits, Runner
 
 BACKENDS = ("tensorrt", "onnxruntime", "openvino")
@@ -87,7 +88,10 @@ def open_runner(bundle: Bundle, request: Request, plan: Plan | None) -> tuple[Ru
     runner = _cpu(bundle, request)
     if plan:
         runner.prepare(plan)
-    return runner, _reasons(faults) or "as requested"
+    reason = _reasons(faults) or "as requested"
+    if runner.backend == "openvino" and (remedy := not_compiled()):
+        reason += f". Also, {remedy}"
+    return runner, reason
 
 
 def _reasons(faults: dict[str, list[str]]) -> str:
@@ -125,14 +129,14 @@ def _ort_cuda(bundle: Bundle, request: Request) -> Runner:
 
 
 def _cpu(bundle: Bundle, request: Request) -> Runner:
-    from slantrt.engine.cpu.backends import OnnxRuntime, OpenVino, cpu_precisions
+    from slantrt.engine.cpu.backends import OnnxRuntime, OpenVino, precisions_for
     from slantrt.engine.cpu.runner import HostRunner
 
     threads = request.limits.cores
     if request.backend == "onnxruntime":
         precision = request.precision_among(bundle.manifest, ("fp32",))
         return HostRunner(bundle, OnnxRuntime(threads), precision, request.limits)
-    native = tuple(name for name in ("int8", "bf16", "fp32") if name in cpu_precisions())
+    native = precisions_for(bundle.manifest.architecture)
     precision = request.precision_among(bundle.manifest, native)
     if precision == "bf16" and precision not in native:
         raise InputError("this CPU has no BF16 instructions; use --precision auto")

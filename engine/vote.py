@@ -15,21 +15,21 @@ _CLASS = _VOTE - 1
 
 def _lead(votes: list[Array]) -> tuple[Array, Array]:
     """The leading class, and the number of further votes for a rival that it could survive."""
-    leader = votes[0].copy()
+    shape, cast = votes[0].shape, np.stack(votes).reshape(len(votes), -1)
+    leader = cast[0].copy()
     safe = (leader == 0).astype(np.int8) + np.int8(len(votes) - 1)
-    split = np.zeros(leader.shape, bool)
-    for vote in votes[1:]:
-        split |= vote != leader
-    where = np.nonzero(split)
-    if len(where[0]):
-        cast = np.stack([vote[where] for vote in votes])
-        counts = np.stack([(cast == row).sum(axis=0, dtype=np.uint8) for row in cast])
-        standings = counts.astype(np.int32) * _VOTE + (_CLASS - cast.astype(np.int32))
+    if len(split := np.flatnonzero((cast != leader).any(axis=0))):
+        cast = cast.take(split, axis=1)
+        # Each vote counts those like it from itself on, so a class's first holds its total.
+        counts = np.ones(cast.shape, np.uint8)
+        for later in range(1, len(cast)):
+            counts[:later] += (cast[:later] == cast[later]).view(np.uint8)
+        standings = counts * np.int32(_VOTE) + (np.int32(_CLASS) - cast)
         best = standings.max(axis=0)
-        rival = np.where(standings == best, 0, standings).max(axis=0)
-        leader[where] = _CLASS - best % _VOTE
-        safe[where] = (best - rival - 1) // _VOTE
-    return leader, safe
+        leader[split] = ahead = (_CLASS - (best & _CLASS)).astype(cast.dtype)
+        rival = (standings * (cast != ahead)).max(axis=0)
+        safe[split] = (best - rival - 1) // _VOTE
+    return leader.reshape(shape), safe.reshape(shape)
 
 
 class Ballot:
@@ -69,7 +69,7 @@ class Ballot:
             classes[cell.slices] = winner = _lead(votes)[0] if len(votes) > 1 else votes[0]
             if len(votes) > 1:
                 quorum = votes[: len(votes) // 2 + 1]
-                agreed = sum((vote == winner).astype(np.uint16) for vote in quorum)
+                agreed = (np.stack(quorum) == winner).sum(axis=0, dtype=np.uint16)
                 agreement[cell.slices] = np.where(winner, agreed * 100 // len(quorum), NO_AGREEMENT)
         return Fused(classes, agreement)
 

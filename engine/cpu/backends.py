@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+import importlib
+import threading
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -12,8 +14,15 @@ import numpy as np
 
 from slantrt.core.volume import Array
 from slantrt.engine import libraries
+from slantrt.engine.native.library import find_kernels
+from slantrt.engine.native.lowering import lower
+from slantrt.engine.native.network import BlockNetwork
+from slantrt.engine.native.program import Tensor
+from slantrt.engine.native.workspace import Workspace
 
 Shapes = dict[str, tuple[int, ...]]
+_starting = threading.Lock()
+_ALL_ON_KERNELS = ("slant", "self-ensemble")
 
 
 @dataclass(frozen=True)
@@ -42,16 +51,44 @@ class Backend(Protocol):
         keep them in a type of its own.
         """
 
+    def load_blocks(self, path: Path, shape: tuple[int, ...]) -> BlockNetwork | None:
+        """A whole graph on the kernels, as far back as they reach. None if that is nowhere."""
+
+    def rest(self) -> None:
+        """Give back the working memory that networks share."""
+
 
 @cache
+def _start() -> Any:
+    ov = libraries.openvino()
+    _ = ov.Tensor(ov.Type.f32, [1]).data, ov.op.Constant(ov.Type.f32, ov.Shape([1]), [0]).data
+    return ov.Core()
+
+
 def _core() -> Any:
-    return libraries.openvino().Core()
+    """Two threads deadlock if both are OpenVINO's first to make an array, so one goes first."""
+    with _starting:
+        return _start()
+
+
+def _read(path: Path, shapes: Shapes) -> Any:
+    model = _core().read_model(path)
+    model.reshape({name: list(shape) for name, shape in shapes.items()})
+    return model
 
 
 def cpu_precisions() -> set[str]:
     """What this CPU computes natively."""
     capabilities = _core().get_property("CPU", "OPTIMIZATION_CAPABILITIES")
     return {"fp32"} | ({"bf16", "int8"} & {name.lower() for name in capabilities})
+
+
+def precisions_for(architecture: str) -> tuple[str, ...]:
+    """What this CPU can run such a network in, the fastest first."""
+    usable = [name for name in ("int8", "bf16", "fp32") if name in cpu_precisions()]
+    if architecture in _ALL_ON_KERNELS and find_kernels():  # which need no BF16 instructions
+        usable.insert(0, "bf16")
+    return tuple(dict.fromkeys(usable))
 
 
 class OpenVino:
@@ -61,11 +98,54 @@ class OpenVino:
         # What INT8 leaves unquantised runs in BF16 too.
         self._bf16 = precision != "fp32" and "bf16" in cpu_precisions()
         self._threads = threads
+        kernels = None if precision == "fp32" else find_kernels()
+        self._workspace = kernels and Workspace(kernels, threads)
+
+    def load_blocks(self, path: Path, shape: tuple[int, ...]) -> BlockNetwork | None:
+        if not self._workspace:
+            return None
+        model = _read(path, {"image": shape})
+        passes = importlib.import_module("openvino.passes")
+        folding = passes.Manager()
+        folding.set_per_pass_validation(False)
+        folding.register_pass(passes.ConstantFolding())
+        folding.run_passes(model)
+        if (program := lower(model)) is None:
+            return None
+        head = self._head(path, shape, program.inputs) if program.inputs else None
+        return BlockNetwork(program, self._workspace, head)
+
+    def rest(self) -> None:
+        if self._workspace:
+            self._workspace.release()
+
+    def _head(
+        self, path: Path, shape: tuple[int, ...], wanted: Mapping[str, Tensor]
+    ) -> Callable[[Array], dict[str, Array]]:
+        """The graph up to these tensors, which come out as the kernels store theirs."""
+        ov, ops = libraries.openvino(), importlib.import_module("openvino.opset13")
+        model = _read(path, {"image": shape})  # again, for folding undoes quantised weights
+        ports = (port for op in model.get_ordered_ops() for port in op.outputs())
+        named, outputs = {name: port for port in ports for name in port.get_names()}, []
+        for name, tensor in wanted.items():
+            x = ops.transpose(named[name], [0, 2, 3, 4, 1])
+            if extra := tensor.layout[3] - tensor.channels:
+                x = ops.pad(x, [0] * 5, [0] * 4 + [extra], "constant")
+            outputs.append(ops.convert(x, ov.Type.bf16).output(0))
+            outputs[-1].set_names({f"{name}/kept"})
+        compiled = self._compile(ov.Model(outputs, model.get_parameters()), ["image"], 1)
+
+        def head(image: Array) -> dict[str, Array]:
+            session = compiled.session()
+            session.inputs["image"][...] = image
+            found = session.run()
+            compiled.rest()
+            return {name: found[f"{name}/kept"] for name in wanted}
+
+        return head
 
     def load(self, path: Path, shapes: Shapes, features: Collection[str], workers: int) -> Model:
-        ov = libraries.openvino()
-        model = _core().read_model(path)
-        model.reshape({name: list(shape) for name, shape in shapes.items()})
+        ov, model = libraries.openvino(), _read(path, shapes)
         if self._bf16 and features:
             edges = ov.preprocess.PrePostProcessor(model)
             for ports, edge in ((model.inputs, edges.input), (model.outputs, edges.output)):
@@ -73,13 +153,16 @@ class OpenVino:
                     if port.get_names() & set(features):
                         edge(index).tensor().set_element_type(ov.Type.bf16)
             model = edges.build()
+        return self._compile(model, list(shapes), workers)
+
+    def _compile(self, model: Any, inputs: list[str], workers: int) -> Model:
         settings = {
             "INFERENCE_PRECISION_HINT": "bf16" if self._bf16 else "f32",
             "INFERENCE_NUM_THREADS": self._threads,
             "NUM_STREAMS": workers,
             "ENABLE_CPU_PINNING": False,  # the host process has other work to place
         }
-        return _OpenVinoModel(_core().compile_model(model, "CPU", settings), list(shapes))
+        return _OpenVinoModel(_core().compile_model(model, "CPU", settings), inputs)
 
 
 class _OpenVinoModel:
@@ -112,6 +195,12 @@ class OnnxRuntime:
 
     def load(self, path: Path, shapes: Shapes, features: Collection[str], workers: int) -> Model:
         return OrtModel(self.open(str(path), self._threads // workers), shapes)
+
+    def load_blocks(self, path: Path, shape: tuple[int, ...]) -> None:
+        """The kernels take their graphs from OpenVINO."""
+
+    def rest(self) -> None:
+        """Its networks share nothing."""
 
     @staticmethod
     def open(model: str | bytes, threads: int, provider: Any = "CPUExecutionProvider") -> Any:

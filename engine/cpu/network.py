@@ -6,50 +6,29 @@ import itertools
 import math
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
 from slantrt.core.manifest import Graphs, Split, Step
+from slantrt.core.threads import share_out
 from slantrt.core.volume import Array, Triple, triple
 from slantrt.engine.cpu import cells
 from slantrt.engine.cpu.backends import Backend, Model, Session, Shapes
 from slantrt.engine.fusion import Voxels
+from slantrt.engine.native.network import BlockNetwork
 from slantrt.engine.runner import Limits
 
 Emit = Callable[[Voxels, Array], None]
-Item = TypeVar("Item")
 _CHUNK = 4096  # voxels whose scores fit a core's cache
 _BATCH_VALUES = 1 << 21  # window values in a batch of cells
 
 
-def share_out(items: Iterable[Item], workers: list[Callable[[Item], None]]) -> None:
-    """Let each worker, in a thread of its own, take items until none is left or one fails."""
-    source, lock, stop = iter(items), threading.Lock(), threading.Event()
-
-    def drain(worker: Callable[[Item], None]) -> None:
-        try:
-            while not stop.is_set():
-                with lock:
-                    item = next(source, None)
-                if item is None:
-                    return
-                worker(item)
-        except BaseException:
-            stop.set()
-            raise
-
-    with ThreadPoolExecutor(max(1, len(workers) - 1)) as pool:
-        others = [pool.submit(drain, worker) for worker in workers[1:]]
-        drain(workers[0])
-        for other in others:
-            other.result()
-
-
 class HostNetwork:
     """What the ways of running a network, whole or split, have in common."""
+
+    kernels: str | None = None
+    shares_weights = False  # with other loaded networks that have the same ones
 
     def __init__(
         self, backend: Backend, path: Callable[[str], Path], shape: tuple[int, ...], threads: int
@@ -99,6 +78,21 @@ class Whole(HostNetwork):
         session = self._model.session()
         scores = self._run(session, "image", image)["scores"][0]
         self._emit_all(scores.reshape(len(scores), -1).T, emit)
+
+
+class Blocks(HostNetwork):
+    def load(self, network: BlockNetwork) -> Blocks:
+        self._network, self.kernels = network, network.kernels
+        self.shares_weights = not network.has_head
+        return self
+
+    def evaluate(self, image: Array, needed: Array, emit: Emit) -> None:
+        for voxels, scores in self._network.scores(image, needed):
+            self._emit_all(scores, emit, voxels)
+
+    def best(self, image: Array, needed: Array) -> Array:
+        """For a vote, which needs no scores: the best channel of each ``needed`` voxel."""
+        return self._network.best(image, needed)
 
 
 class SplitNetwork(HostNetwork):
@@ -239,6 +233,11 @@ def load_network(
     threads: int,
 ) -> HostNetwork:
     setting = backend, path, (1, channels, *shape), threads
+    # The other splits belong to networks whose last layers the kernels would not reach past.
+    if (graphs.split is None or graphs.split.kind == "cells") and (
+        blocks := backend.load_blocks(path(graphs.whole), setting[2])
+    ):
+        return Blocks(*setting).load(blocks)
     if graphs.split is None:
         return Whole(*setting).load(graphs.whole)
     kind = {"cells": Cells, "lattice": Lattices, "resize": Resized}[graphs.split.kind]

@@ -10,10 +10,11 @@ from functools import partial
 from slantrt.core.bundle import Bundle
 from slantrt.core.plan import Key, Plan, Tile
 from slantrt.core.progress import Monitor
+from slantrt.core.threads import each
 from slantrt.core.volume import Array
 from slantrt.engine.cpu.backends import Backend
-from slantrt.engine.cpu.network import HostNetwork, load_network
-from slantrt.engine.fusion import Voxels, start_fusion
+from slantrt.engine.cpu.network import Blocks, HostNetwork, load_network
+from slantrt.engine.fusion import Fusion, MajorityVote, Voxels, start_fusion
 from slantrt.engine.runner import Fused, Limits
 from slantrt.engine.tiles import cut_tile
 
@@ -29,6 +30,7 @@ class HostRunner:
 
     def __init__(self, bundle: Bundle, backend: Backend, precision: str, limits: Limits) -> None:
         self.backend, self.precision = backend.name, precision
+        self.kernels: str | None = None
         self._bundle, self._backend, self._limits = bundle, backend, limits
         self._loaded: dict[Key, HostNetwork] = {}
         self._prepared: list[Key] = []
@@ -38,19 +40,22 @@ class HostRunner:
         if list(tiles) == self._prepared:
             return
         self._loaded, self._prepared = {}, []
-        kept, room = list[Key](), (self._limits.memory or _DEFAULT_MEMORY) // _LOADED_SIZE
+        room = (self._limits.memory or _DEFAULT_MEMORY) // _LOADED_SIZE
         if not self._limits.keep_loaded:
             room = min(room, _HEAD_START)
+        first, files, kept = self._load(plan.tiles[0]), set[str](), list[Key]()
         for key in tiles:
-            graphs = self._bundle.manifest.networks[key[0]].variant(self.precision)
-            room -= sum((self._bundle.folder / name).stat().st_size for name in graphs.weights)
+            weights = self._bundle.manifest.networks[key[0]].variant(self.precision).weights
+            new = set(weights) - files if first.shares_weights else weights
+            room -= sum((self._bundle.folder / name).stat().st_size for name in new)
             if room < 0 and kept:
                 break
             kept.append(key)
-        with ThreadPoolExecutor(min(self._limits.cores, 4)) as pool:
-            self._loaded = dict(
-                zip(kept, pool.map(self._load, [tiles[key] for key in kept]), strict=True)
-            )
+            files.update(weights)
+        # Loading for the kernels is mostly Python, so more threads would only slow the alignment.
+        threads = 1 if first.shares_weights else self._limits.cores
+        others = each(self._load, [tiles[key] for key in kept[1:]], threads)
+        self._loaded = dict(zip(kept, [first, *others], strict=True))
         self._prepared = list(tiles)
 
     def run(
@@ -59,22 +64,18 @@ class HostRunner:
         self.prepare(plan)
         manifest = self._bundle.manifest
         fusion = start_fusion(plan, len(manifest.labels))
-
-        def emit(voxels: Voxels, scores: Array) -> None:
-            monitor.check()
-            fusion.put(voxels, scores)
-
-        for index, (tile, network) in enumerate(self._with_networks(plan.tiles)):
-            needed = fusion.begin(tile, manifest.networks[tile.network].classes)
-            if region is not None:
-                needed = needed & region[tile.box.slices].transpose(tile.axes)
-            if needed.any():
-                try:
-                    network.evaluate(cut_tile(volume, tile, plan.rescale_tiles), needed, emit)
-                finally:
-                    network.rest()
-            fusion.end()
-            monitor.advance((index + 1) / len(plan.tiles))
+        try:
+            for index, (tile, network) in enumerate(self._with_networks(plan.tiles)):
+                needed = fusion.begin(tile, manifest.networks[tile.network].classes)
+                if region is not None:
+                    needed = needed & region[tile.box.slices].transpose(tile.axes)
+                if needed.any():
+                    image = cut_tile(volume, tile, plan.rescale_tiles)
+                    _evaluate(network, image, needed, fusion, monitor)
+                fusion.end()
+                monitor.advance((index + 1) / len(plan.tiles))
+        finally:
+            self._backend.rest()
         return fusion.result()
 
     def close(self) -> None:
@@ -99,6 +100,24 @@ class HostRunner:
         network = self._bundle.manifest.networks[tile.network]
         graphs = network.variant(self.precision)
         path = partial(self._bundle.model, graphs)
-        return load_network(
+        loaded = load_network(
             self._backend, graphs, path, network.channels, tile.network_shape, self._limits.cores
         )
+        self.kernels = loaded.kernels or self.kernels
+        return loaded
+
+
+def _evaluate(
+    network: HostNetwork, image: Array, needed: Array, fusion: Fusion, monitor: Monitor
+) -> None:
+    def emit(voxels: Voxels, scores: Array) -> None:
+        monitor.check()
+        fusion.put(voxels, scores)
+
+    try:
+        if isinstance(network, Blocks) and isinstance(fusion, MajorityVote):
+            fusion.put_map(network.best(image, needed), needed)
+        else:
+            network.evaluate(image, needed, emit)
+    finally:
+        network.rest()

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from slantrt.core.bundle import PROBES, Bundle
+from slantrt.core.bundle import Bundle
 from slantrt.core.volume import Array
 from slantrt.engine.cpu.backends import Backend
 from slantrt.engine.cpu.network import load_network
@@ -17,7 +17,7 @@ from slantrt.engine.probe import INPUT, check_probe, probe_input, probe_voxels
 def check_network(bundle: Bundle, backend: Backend, precision: str, threads: int) -> None:
     """Raise if the bundle's first network does not reproduce its stored answer."""
     name, network = next(iter(bundle.manifest.networks.items()))
-    graphs, shape, probes = network.variant(precision), network.probe_shape, bundle.arrays(PROBES)
+    graphs, shape, probes = network.variant(precision), network.probe_shape, bundle.probes
     needed, found = np.zeros(shape, bool), dict[int, Array]()
     needed.reshape(-1)[probe_voxels(shape)] = True
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from slantrt.core.bundle import PROBES, Bundle
+from slantrt.core.bundle import Bundle
 from slantrt.core.errors import DeviceError
 from slantrt.core.plan import Key, Tile
 from slantrt.engine.cache import Entry
@@ -105,7 +105,7 @@ class Engines:
         passed = mark.read([self._plans.in_cache])
         if passed and passed[1] == engine.identity and not self.retest:
             return
-        name, probes = key[0], self._bundle.arrays(PROBES)
+        name, probes = key[0], self._bundle.probes
         network = self._bundle.manifest.networks[name]
         image = probe_input(probes[INPUT], network.probe_shape)
         found = probe_scores(self._driver, engine, image, len(network.classes))

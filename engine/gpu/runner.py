@@ -22,6 +22,8 @@ _RESERVE = 128 << 20  # for execution contexts, and kernels that load on first u
 class GpuRunner:
     """Takes over ``driver``, and closes it."""
 
+    kernels: str | None = None
+
     def __init__(
         self,
         bundle: Bundle,

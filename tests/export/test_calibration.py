@@ -9,6 +9,7 @@ from slantrt.calibration import acceptance
 from slantrt.core.bundle import Bundle
 from slantrt.engine.cpu.backends import cpu_precisions
 from slantrt.engine.select import gpu_precision
+from slantrt.export.graph import ANY_SIZE, Graph
 from tests.support.networks import save_thresholder
 
 
@@ -77,6 +78,29 @@ def test_int8_is_per_channel_runs_and_compiles(cli, tmp_path, scans, head_file):
     pytest.importorskip("tensorrt_rtx")
     slantrt.build(folder, target="cuda", precision="int8")
     assert len(list(folder.glob("engines/*-int8.*.plan"))) == 1
+
+
+def test_int8_spares_the_layer_that_it_would_ruin(cli, tmp_path, scans):
+    """One channel is a thousand times the others and is then ignored, so 8 bits lose the rest."""
+    keep, loud = np.zeros((2, 8, 8, 3, 3, 3))
+    keep[range(8), range(8), 1, 1, 1] = 1
+    loud[range(8), range(8), 1, 1, 1] = 1000, *[1] * 7
+    weights = {"spread": np.ones((8, 1, 1, 1, 1)), "a": keep, "b": loud, "c": keep}
+    weights["sort"] = (np.arange(3)[:, None] * 20 * np.eye(8)[1]).reshape(3, 8, 1, 1, 1)
+    g = Graph(
+        {f"{k}.weight": v for k, v in weights.items()} | {"sort.bias": -np.array([0, 7, 23.0])}
+    )
+    x = g.input("t1", (1, 1, *ANY_SIZE))
+    for layer in weights:
+        x = g.conv(x, layer)
+    onnx.save(g.model({"logits": (x, (1, 3, *ANY_SIZE))}), source := tmp_path / "net.onnx")
+    folder = slantrt.build(source, tmp_path / "b", intensity="white", spacing=3.0, target="cpu")
+
+    assert cli("calibrate", folder, *scans, "--precision", "int8")[0] == 0
+    graph = onnx.load(folder / Bundle(folder).manifest.networks["network"].int8.whole).graph
+    exact = {node.output[0] for node in graph.node if node.op_type != "DequantizeLinear"}
+    layers = [node for node in graph.node if node.op_type == "Conv"][1:]
+    assert [node.output[0] for node in layers if node.input[0] not in exact] == ["a", "b"]
 
 
 def test_auto_never_takes_a_rejected_precision(cli, tmp_path, scans, head_file, monkeypatch):

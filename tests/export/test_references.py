@@ -131,8 +131,11 @@ def test_the_slant_graph_matches_the_original(slant27):
         np.testing.assert_allclose(found, reference["output"], atol=2e-3)
 
 
-@pytest.mark.parametrize("precision", ["fp32", "bf16"])
-def test_skipping_cells_leaves_the_needed_scores_bit_for_bit(slant27, precision):
+@pytest.mark.parametrize(
+    ("precision", "kernels"), [("fp32", ""), ("bf16", "off"), ("bf16", "auto")]
+)
+def test_skipping_leaves_the_needed_scores_bit_for_bit(slant27, precision, kernels, monkeypatch):
+    monkeypatch.setenv("SLANTRT_KERNELS", kernels)
     image = np.load(shared("reference/networks/slant-unet.npz"))["input"]
     graphs, backend = slant27.manifest.networks["1_1_1"].graphs, OpenVino(precision, 2)
     needed = np.random.default_rng(0).random(image.shape[2:]) < 0.01
@@ -141,16 +144,17 @@ def test_skipping_cells_leaves_the_needed_scores_bit_for_bit(slant27, precision)
     assert sparse.any(axis=0).mean() < 0.15
 
 
-def test_a_full_slant_tile_matches_the_original(slant27):
+@pytest.mark.parametrize(("precision", "least"), [("fp32", 0.999), ("bf16", 0.98)])
+def test_a_full_slant_tile_matches_the_original(slant27, precision, least):
     reference, whole = (
         np.load(shared("reference/networks/slant-tile.npz")),
         Box((0, 0, 0), SLANT_TILE),
     )
     first, rescale = slant27.manifest.plan.tiles[0], slant27.manifest.plan.rescale_tiles
     plan = Plan(SLANT_TILE, (Tile(first.network, whole, whole, first.axes),), "vote", rescale)
-    runner = HostRunner(slant27, OpenVino("fp32", 2), "fp32", Limits())
+    runner = HostRunner(slant27, OpenVino(precision, 2), precision, Limits())
     found = runner.run(reference["tile"][None], plan, Monitor()).classes
-    assert (found == reference["classes"]).mean() >= 0.999
+    assert (found == reference["classes"]).mean() >= least
 
 
 def test_full_size_slant_tiles_compile_in_fp16(slant27):
