@@ -16,6 +16,7 @@ from slantrt.core.progress import ProgressCallback
 from slantrt.imaging.read import scan_suffix
 from slantrt.layouts import Outputs
 from slantrt.records import read_record
+from slantrt.result import NO_VOTES, NOT_DICOM
 from slantrt.segmenter import Segmenter
 
 
@@ -63,7 +64,7 @@ def check_before_work(jobs: Sequence[Job], options: Options, bundle: Bundle) -> 
     if options.agreement_map and (
         plan.fusion != "vote" or all(len(v) < 2 for _, v in plan.cells())
     ):
-        raise InputError("this model has no overlapping votes, so there is no agreement map")
+        raise InputError(NO_VOTES)
     if options.dicom_seg:
         require("highdicom", "dicom", "--dicom-seg")
 
@@ -81,9 +82,7 @@ def process(
             and not job.scan.is_dir()
             and scan_suffix(job.scan) not in (None, "zip", "dcm")
         ):
-            raise InputError(
-                f"{job.scan}: --dicom-seg needs DICOM input, whose images it refers to"
-            )
+            raise InputError(f"{job.scan}: {NOT_DICOM}")
         choices: dict[str, Any] = {
             k: getattr(options, k) for k in ("series", "frame", "orientation")
         }

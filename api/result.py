@@ -29,6 +29,9 @@ from slantrt.report.document import render_report
 from slantrt.report.pictures import take_slices
 from slantrt.report.volumes import region_volumes, volume_table
 
+NO_VOTES = "this model has no overlapping votes, so there is no agreement map"
+NOT_DICOM = "--dicom-seg needs DICOM input, whose images it refers to"
+
 
 class Result:
     """What `Segmenter.segment` returns.
@@ -149,7 +152,7 @@ class Result:
     def _agreement_map(self) -> Volume:
         """Percent by voxel. Zero where there is no label, or only one tile."""
         if not self._agreement_by_region or self._agreement is None:
-            raise InputError("this model has no overlapping votes, so there is no agreement map")
+            raise InputError(NO_VOTES)
         percent = np.where(self._agreement.data == NO_AGREEMENT, 0, self._agreement.data)
         shape = Volume(self.labels, self.affine).shape
         native = resample(self._agreement.with_data(percent), shape, self._seen_affine, order=0)
@@ -157,7 +160,7 @@ class Result:
 
     def _dicom_files(self) -> tuple[bytes, bytes]:
         if self._dicom is None:
-            raise InputError("--dicom-seg needs DICOM input, whose images it refers to")
+            raise InputError(NOT_DICOM)
         from slantrt.report.dicom_out import dicom_results
 
         findings = self._table, self.volumes, self._checks

@@ -50,3 +50,14 @@ def grid_affine(spacing: Any, origin: Any) -> Array:
     affine = np.diag([*np.broadcast_to(spacing, 3), 1.0])
     affine[:3, 3] = origin
     return affine
+
+
+def c_order(data: Array) -> Array:
+    """`np.ascontiguousarray`, several times faster for a volume whose axes must be exchanged."""
+    fastest = int(np.argmin(np.abs(data.strides)))
+    if data.flags.c_contiguous or fastest == 2:
+        return np.ascontiguousarray(data)
+    result, across = np.empty(data.shape, data.dtype), 1 - fastest
+    for to, plane in zip(np.moveaxis(result, across, 0), np.moveaxis(data, across, 0), strict=True):
+        to[...] = plane.copy(order="K")  # which fits the cache while it is turned
+    return result

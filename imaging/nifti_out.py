@@ -10,7 +10,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from slantrt.core.volume import Volume
+from slantrt.core.volume import Volume, c_order
 
 _MAKER = b"slantrt"
 _GEOMETRY = (
@@ -41,7 +41,8 @@ def nifti_image(volume: Volume, like: Any = None) -> nib.Nifti1Image:
 
 def encode_nifti(volume: Volume, like: Any = None, level: int = 1) -> bytes:
     """The bytes of a .nii.gz file. Labels pack well at the fastest level."""
-    return gzip.compress(nifti_image(volume, like).to_bytes(), level, mtime=0)
+    stored = volume.with_data(c_order(volume.data.T).T)
+    return gzip.compress(nifti_image(stored, like).to_bytes(), level, mtime=0)
 
 
 def is_foreign(path: Path) -> bool:

@@ -6,6 +6,7 @@ import itertools
 
 import numpy as np
 
+from slantrt.core.threads import each
 from slantrt.core.volume import Array, Volume, apply_affine, grid_affine, triple
 
 # A typical adult brain is this much smaller, along each axis, than an MNI template.
@@ -26,7 +27,9 @@ def rotation(degrees: Array | tuple[float, float, float]) -> Array:
     return matrix
 
 
-def search_poses(scan: Volume, points: Array, values: Array, count: int) -> list[Array]:
+def search_poses(
+    scan: Volume, points: Array, values: Array, count: int, threads: int | None = None
+) -> list[Array]:
     """Return the ``count`` best maps from template to scan coordinates, best first.
 
     ``scan`` is on a coarse isotropic RAS grid; the template is ``values`` at ``points``. The
@@ -43,8 +46,7 @@ def search_poses(scan: Volume, points: Array, values: Array, count: int) -> list
     inside = tuple(slice(size) for size in scan.shape)
     least_variance = 1e-3 * float(scan.data.max()) ** 2
 
-    found = []
-    for angles in itertools.product(_PITCHES, _ROLLS_AND_YAWS, _ROLLS_AND_YAWS):
+    def best_shift(angles: tuple[float, float, float]) -> tuple[float, Array]:
         linear = rotation(angles) * TYPICAL_SCALE
         offsets = np.rint((centre - points) @ linear.T / spacing).astype(np.intp)
         cells = np.ravel_multi_index(tuple(offsets.T), shape, mode="wrap")
@@ -64,7 +66,9 @@ def search_poses(scan: Volume, points: Array, values: Array, count: int) -> list
         best = np.array(np.unravel_index(score.argmax(), score.shape))
         pose = grid_affine(1, apply_affine(scan.affine, best) - linear @ centre)
         pose[:3, :3] = linear
-        found.append((float(score.max()), pose))
+        return float(score.max()), pose
+
+    found = each(best_shift, itertools.product(_PITCHES, _ROLLS_AND_YAWS, _ROLLS_AND_YAWS), threads)
     found.sort(key=lambda entry: -entry[0])
     return [pose for _, pose in found[:count]]
 

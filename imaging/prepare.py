@@ -10,6 +10,7 @@ import numpy as np
 from slantrt.core.bundle import ATLASES, HARMONISATION, MASK, TEMPLATE, Bundle
 from slantrt.core.plan import Plan
 from slantrt.core.progress import Monitor
+from slantrt.core.threads import each
 from slantrt.core.volume import Array, Triple, Volume, apply_affine, grid_affine, triple
 from slantrt.imaging.atlases import atlas_input, read_atlases
 from slantrt.imaging.bias import bias_field
@@ -61,7 +62,7 @@ class Preparer:
 
     def __init__(self, bundle: Bundle, threads: int | None = None) -> None:
         self._manifest, self._threads = bundle.manifest, threads
-        self._template, self._mask = (read_volume(bundle.file(name)) for name in (TEMPLATE, MASK))
+        self._template, self._mask = each(read_volume, map(bundle.file, (TEMPLATE, MASK)), threads)
         self._registrar = Registrar(self._template, self._mask, threads)
         recipe = bundle.manifest.recipe
         self._harmonisation = bundle.arrays(HARMONISATION) if recipe.intensity == "huber" else None

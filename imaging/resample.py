@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import itertools
+import math
 
 import numpy as np
 import SimpleITK as sitk
 from nibabel import orientations
 
-from slantrt.core.volume import Array, Triple, Volume, apply_affine, grid_affine, triple
+from slantrt.core.threads import each
+from slantrt.core.volume import Array, Triple, Volume, apply_affine, c_order, grid_affine, triple
 
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
 _REVERSED = [2, 1, 0, 3]
+_CHUNK = 1 << 15
 
 
 def to_ras(volume: Volume) -> Volume:
@@ -19,7 +22,7 @@ def to_ras(volume: Volume) -> Volume:
     order = orientations.io_orientation(volume.affine)
     data = orientations.apply_orientation(volume.data, order)
     affine = volume.affine @ orientations.inv_ornt_aff(order, volume.shape)
-    return Volume(np.ascontiguousarray(data), affine)
+    return Volume(c_order(data), affine)
 
 
 def box_corners(shape: Triple) -> Array:
@@ -69,7 +72,13 @@ def resample(
     Points outside the volume become zero, or with ``extend`` take the nearest voxel's value.
     """
     # ITK sees only voxel indices, so it never has to accept a sheared direction matrix.
-    matrix = (np.linalg.inv(volume.affine) @ affine)[np.ix_(_REVERSED, _REVERSED)]
+    matrix, data = np.linalg.inv(volume.affine) @ affine, volume.data
+    if order < 3:  # ITK copies what it is given, and only a spline depends on all of it
+        corners, last = apply_affine(matrix, box_corners(shape)), np.array(volume.shape) - 1
+        low = np.clip(corners.min(axis=0) - 1, 0, last).astype(int)
+        high = np.clip(corners.max(axis=0) + 2, 0, last).astype(int)
+        data, matrix = data[tuple(map(slice, low, high + 1))], grid_affine(1, -low) @ matrix
+    matrix = matrix[np.ix_(_REVERSED, _REVERSED)]
     resampler = sitk.ResampleImageFilter()
     resampler.SetSize(shape[::-1])
     resampler.SetTransform(
@@ -81,7 +90,7 @@ def resample(
     resampler.SetUseNearestNeighborExtrapolator(extend)
     if threads:
         resampler.SetNumberOfWorkUnits(threads)
-    result = resampler.Execute(sitk.GetImageFromArray(volume.data))
+    result = resampler.Execute(sitk.GetImageFromArray(np.ascontiguousarray(data)))
     return Volume(sitk.GetArrayFromImage(result), affine)
 
 
@@ -108,10 +117,13 @@ def resample_labels(
     flat = result.reshape(-1)
     boundary = np.flatnonzero(flat == undecided)
     to_source = np.linalg.inv(source) @ affine
-    for start in range(0, len(boundary), 1 << 15):
-        chunk = boundary[start : start + (1 << 15)]
+
+    def decide(start: int) -> None:
+        chunk = boundary[start : start + _CHUNK]
         voxels = np.stack(np.unravel_index(chunk, shape), axis=1)
         flat[chunk] = _heaviest(padded, apply_affine(to_source, voxels))
+
+    each(decide, range(0, len(boundary), _CHUNK), threads)
     return Volume(result.astype(labels.data.dtype, copy=False), affine)
 
 
@@ -130,9 +142,15 @@ def _heaviest(labels: Array, points: Array) -> Array:
 
 def smooth(data: Array, passes: int = 1) -> Array:
     """Blur with (1, 2, 1) along each axis. A pass adds a variance of half a squared voxel."""
-    data = data.astype(np.float32)
+    data = np.array(data, np.float32, order="C")
+    flat, pairs = data.reshape(-1), np.empty(data.size, np.float32)
     for _, axis in itertools.product(range(passes), range(3)):
-        view = np.moveaxis(data, axis, 0)
-        pairs = view[1:] + view[:-1]
-        view[1:-1] = (pairs[1:] + pairs[:-1]) * np.float32(0.25)
+        if data.shape[axis] > 2:
+            # Along the flat array, where NumPy is fastest, and then the faces are put back.
+            step, view = math.prod(data.shape[axis + 1 :]), np.moveaxis(data, axis, 0)
+            faces, inner = view[[0, -1]], flat[step:-step]
+            np.add(flat[step:], flat[:-step], out=pairs[:-step])
+            np.add(pairs[step:-step], pairs[: -2 * step], out=inner)
+            inner *= np.float32(0.25)
+            view[[0, -1]] = faces
     return data

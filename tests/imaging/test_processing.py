@@ -6,14 +6,14 @@ from scipy import ndimage
 
 from slantrt import models
 from slantrt.core.manifest import Recipe
-from slantrt.core.volume import Volume, apply_affine, grid_affine
+from slantrt.core.volume import Volume, apply_affine, c_order, grid_affine
 from slantrt.imaging.bias import bias_field
 from slantrt.imaging.clean import clean
 from slantrt.imaging.intensity import huber_line, normalise
 from slantrt.imaging.pose_search import rotation
 from slantrt.imaging.read import read_volume
 from slantrt.imaging.register import Registrar
-from slantrt.imaging.resample import enclosing_grid, resample, resample_labels
+from slantrt.imaging.resample import enclosing_grid, resample, resample_labels, smooth
 from slantrt.report.metrics import compare_labels
 from slantrt.report.quality import check_scan
 from tests.support.shared import ROOT, shared
@@ -106,3 +106,36 @@ def test_surface_distances_equal_brute_force(seed):
     assert (row.dice, row.mean_surface_distance, row.hausdorff_distance) == pytest.approx(
         (dice, nearest.mean(), nearest.max()), abs=1e-4
     )
+
+
+shapes = st.tuples(*[st.integers(1, 9)] * 3)
+
+
+@given(shape=shapes, axes=st.permutations(range(3)), flip=st.sampled_from([1, -1]))
+def test_reordering_memory_keeps_every_value(shape, axes, flip):
+    data = np.arange(np.prod(shape)).reshape(shape).transpose(axes)[::flip, :, ::flip]
+    assert c_order(data).flags.c_contiguous
+    assert np.array_equal(c_order(data), data)
+
+
+@given(shape=shapes, passes=st.integers(0, 3))
+def test_smoothing_blurs_each_line_and_keeps_its_ends(shape, passes):
+    expected = np.random.default_rng(0).random(shape)
+    found = smooth(np.asfortranarray(expected), passes)
+    for axis in [0, 1, 2] * passes:
+        lines = np.moveaxis(expected, axis, 0)
+        lines[1:-1] = ndimage.convolve1d(lines, [0.25, 0.5, 0.25], axis=0)[1:-1]
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+@given(shape=shapes, seed=st.integers(0, 1000), order=st.sampled_from([0, 1]))
+def test_resampling_a_part_of_a_volume_matches_scipy(shape, seed, order):
+    rng = np.random.default_rng(seed)
+    volume, affine = Volume(rng.random((30, 25, 20)), np.eye(4)), np.eye(4)
+    affine[:3] = np.column_stack([rotation(rng.uniform(-90, 90, 3)), rng.uniform(-8, 33, 3)])
+    expected = ndimage.affine_transform(volume.data, affine, 0, shape, order=order, mode="nearest")
+    found = resample(volume, shape, affine, order=order, extend=True).data
+    points = apply_affine(affine, np.moveaxis(np.indices(shape), 0, 3))
+    inside = ((points > -0.5) & (points < np.array(volume.shape) - 0.5)).all(axis=3)
+    compared = inside | (order == 0)  # beyond the volume, ITK takes the nearest voxel
+    np.testing.assert_allclose(found[compared], expected[compared], atol=1e-9)
