@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from unittest import mock
@@ -14,6 +15,7 @@ from slantrt.core.plan import Box, Plan, Tile
 from slantrt.core.progress import Monitor
 from slantrt.core.volume import Array
 from slantrt.engine.cpu.backends import OnnxRuntime, OpenVino
+from slantrt.engine.native.library import SETTING
 from slantrt.engine.runner import Limits
 from slantrt.engine.select import Request, open_runner
 from slantrt.engine.tiles import cut_tile
@@ -76,7 +78,8 @@ def _slantrt(folder: Path, precision: str, volume: Array, plan: Plan, loaded: bo
     return lambda: runner.run(volume, plan, Monitor())
 
 
-def slantrt_tile(folder: Path, precision: str) -> Work:
+def slantrt_tile(folder: Path, precision: str, kernels: str = "auto") -> Work:
+    os.environ[SETTING] = kernels
     tile, name = _central_tile(folder)[0], Bundle(folder).manifest.plan.tiles[0].network
     box = Box((0, 0, 0), tile.shape[1:])
     return _slantrt(folder, precision, tile, Plan(box.size, (Tile(name, box, box),)), loaded=True)

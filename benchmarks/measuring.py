@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import multiprocessing
+import os
 import subprocess
 import sys
 import time
@@ -41,7 +42,7 @@ def measure(setup: Callable[..., Callable[[], object]], *arguments: Any) -> Meas
     return measured
 
 
-def measure_command(*arguments: object) -> Measured:
+def measure_command(*arguments: object, **environment: str) -> Measured:
     """A whole slantrt process, from start to exit."""
     script = (
         "import atexit; atexit.register(lambda: print(open('/proc/self/status').read()))\n"
@@ -49,7 +50,10 @@ def measure_command(*arguments: object) -> Measured:
     )
     began = time.perf_counter()
     done = subprocess.run(
-        [sys.executable, "-c", script, *map(str, arguments)], capture_output=True, text=True
+        [sys.executable, "-c", script, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        env=os.environ | environment,
     )
     if done.returncode:
         raise RuntimeError(done.stderr)

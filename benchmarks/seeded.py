@@ -37,27 +37,24 @@ def seeded_bundle(shared: Path, layout: str, folder: Path) -> Bundle:
 
 
 def make_slant27(shared: Path, folder: Path, int8: bool) -> None:
-    """27 networks that each load for themselves, though from one set of files.
+    """27 networks whose weights differ in their last bits, so that no work or file is shared.
 
     Also saves the sample head, as the networks see it, beside the folder.
     """
-    bundle = seeded_bundle(shared, "slant-unet", folder)
-    ((name, network),) = bundle.manifest.networks.items()
-    probes = bundle.arrays(PROBES)
-    if int8:
-        from slantrt.calibration.int8 import candidate_layers, quantised_graphs
-        from slantrt.calibration.ranges import record_ranges
-        from slantrt.engine.half import read_graph
-        from slantrt.export.store import GraphStore
+    from slantrt.calibration.int8 import candidate_layers, quantised_bundle
+    from slantrt.calibration.ranges import record_ranges
+    from slantrt.engine.half import read_graph
+    from slantrt.export.slant import export_slant
+    from slantrt.export.store import GraphStore
 
-        image = probe_input(probes[INPUT], network.probe_shape)
-        ranges = record_ranges(read_graph(folder / network.graphs.whole), [image])
-        layers = candidate_layers(bundle, network)
-        network = replace(
-            network, int8=quantised_graphs(bundle, GraphStore(folder), name, layers, ranges)
-        )
-    axes = bundle.manifest.plan.tiles[0].axes
+    bundle, state = seeded_bundle(shared, "slant-unet", folder), seeded_state(shared, "slant-unet")
+    ((name, network),) = bundle.manifest.networks.items()
+    probes, axes = bundle.probes, bundle.manifest.plan.tiles[0].axes
     tiles = tuple(Tile(tile, *boxes, axes) for tile, boxes in slant_boxes(27).items())
+    networks = {}
+    for index, tile in enumerate(tiles):
+        own = export_slant({k: v * np.float32(1 + index * 2**-20) for k, v in state.items()})
+        networks[tile.network] = replace(network, graphs=GraphStore(folder).add(tile.network, own))
     np.savez(
         folder / PROBES, **{INPUT: probes[INPUT]}, **{tile.network: probes[name] for tile in tiles}
     )
@@ -65,10 +62,14 @@ def make_slant27(shared: Path, folder: Path, int8: bool) -> None:
         bundle.manifest,
         recipe=replace(bundle.manifest.recipe, grid=MNI_SHAPE),
         plan=Plan(MNI_SHAPE, tiles, rescale_tiles=True),
-        networks={tile.network: network for tile in tiles},
+        networks=networks,
         files={},
     )
-    prepared = Preparer(write_manifest(folder, manifest)).prepare(
-        read_volume(models.EXAMPLE), Monitor()
-    )
+    made = write_manifest(folder, manifest)
+    if int8:
+        image = probe_input(probes[INPUT], network.probe_shape)
+        ranges = record_ranges(read_graph(folder / network.graphs.whole), [image])
+        layers = candidate_layers(made, networks[tiles[0].network])
+        quantised_bundle(made, dict.fromkeys(networks, layers), dict.fromkeys(networks, ranges))
+    prepared = Preparer(made).prepare(read_volume(models.EXAMPLE), Monitor())
     np.save(folder.with_suffix(".npy"), prepared.input)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import json
-import math
 import tempfile
 from pathlib import Path
 
@@ -13,7 +12,8 @@ from benchmarks.chart import stage_chart
 from benchmarks.measuring import Measured, apart, measure, measure_command
 from benchmarks.seeded import make_slant27, seeded_bundle
 from slantrt.core.volume import grid_affine, triple
-from slantrt.engine.cpu.backends import cpu_precisions
+from slantrt.engine.cpu.backends import cpu_precisions, precisions_for
+from slantrt.engine.native.library import INSTRUCTION_SETS, SETTING, load_kernels
 from slantrt.imaging.nifti_out import encode_nifti
 from slantrt.imaging.read import read_volume, scan_name
 from slantrt.imaging.resample import resample
@@ -26,76 +26,97 @@ class Table:
 
     def __init__(self) -> None:
         self.missed = 0
-        print("| Work | Seconds | Peak GB | Ratio | Required | |\n|---|---|---|---|---|---|")
+        print("| Work | Seconds | Peak GB | Ratio | Required | Aim | |\n" + "|---" * 7 + "|")
 
     def row(
-        self, work: str, found: Measured, ratio: str, target: str = "", met: bool = True
+        self, work: str, found: Measured, ratio: str, *targets: tuple[str, bool], most_gb: float = 0
     ) -> None:
-        self.missed += not met
-        verdict = target and ("met" if met else "MISSED")
-        cells = work, f"{found.seconds:.1f}", f"{found.gigabytes:.2f}", ratio, target, verdict
-        print("|", " | ".join(cells), "|", flush=True)
+        """``targets`` are what is required and then the aim, each with whether it is met."""
+        names, met = [name for name, _ in targets], [reached for _, reached in targets]
+        if most_gb:
+            names[0] += f", {most_gb} GB"
+            met[0] &= found.gigabytes < most_gb
+        self.missed += not all(met[:1])
+        verdict = "MISSED" if not all(met[:1]) else "met" if all(met) else "met, but not the aim"
+        cells = work, f"{found.seconds:.1f}", f"{found.gigabytes:.2f}", ratio, *[*names, "", ""][:2]
+        print("|", " | ".join(cells), "|", verdict * bool(targets), "|", flush=True)
 
     def faster(
-        self,
-        work: str,
-        found: Measured,
-        baseline: float,
-        least: float = 0,
-        gigabytes: float = math.inf,
+        self, work: str, found: Measured, baseline: float, *least: float, most_gb: float = 0
     ) -> None:
         factor = baseline / found.seconds
-        target = f"{least}x" * bool(least) + f", {gigabytes} GB" * (gigabytes < math.inf)
-        self.row(
-            work, found, f"{factor:.1f}x", target, factor >= least and found.gigabytes < gigabytes
-        )
+        targets = [(f"{each}x", factor >= each) for each in least]
+        self.row(work, found, f"{factor:.1f}x", *targets, most_gb=most_gb)
 
-    def share(
-        self,
-        work: str,
-        found: Measured,
-        t: float,
-        most: float = math.inf,
-        gigabytes: float = math.inf,
-    ) -> None:
-        target = f"{most:.2f} T" * (most < math.inf) + f", {gigabytes} GB" * (gigabytes < math.inf)
-        met = found.seconds <= most * t and found.gigabytes < gigabytes
-        self.row(work, found, f"{found.seconds / t:.2f} T", target, met)
+    def share(self, work: str, found: Measured, t: float, *most: float, most_gb: float = 0) -> None:
+        targets = [(f"{each:.2f} T", found.seconds <= each * t) for each in most]
+        self.row(work, found, f"{found.seconds / t:.2f} T", *targets, most_gb=most_gb)
 
 
 def processes(table: Table, shared: Path, work: Path, t: float) -> dict[str, dict[str, float]]:
     """Whole processes on a 256^3 head. Returns their seconds by stage."""
     head, stages = shared / "data/heads/aomic-0001_t1.mgz", {}
 
-    def run(title: str, scan: Path, *options: str) -> Measured:
-        arguments = "run", scan, "-o", work, "--device", "cpu", *options
-        found = sorted((measure_command(*arguments) for _ in range(3)), key=lambda m: m.seconds)[1]
-        seconds = json.loads((work / f"{scan_name(scan)}_run.json").read_text())["seconds"]
+    def run(title: str, scan: Path, *options: str, kernels: str = "auto") -> Measured:
+        arguments, runs = ("run", scan, "-o", work, "--device", "cpu", *options), []
+        for _ in range(3):
+            found = measure_command(*arguments, **{SETTING: kernels})
+            record = json.loads((work / f"{scan_name(scan)}_run.json").read_text())
+            runs.append((found, record["seconds"]))
+        found, seconds = sorted(runs, key=lambda each: each[0].seconds)[1]
         stages[title] = {"start-up": max(0, found.seconds - seconds.pop("total")), **seconds}
         return found
 
-    table.share("Whole process, `lite-27`", run("lite-27", head), t, 0.65, 2)
+    def without_network(title: str, found: Measured) -> None:
+        rest = Measured(found.seconds - stages[title]["network"], found.gigabytes)
+        table.share("The same without its network stage", rest, t, 0.20, 0.10)
+
+    tiled = run("lite-27", head)
+    table.share("Whole process, `lite-27`", tiled, t, 0.65, 0.30, most_gb=2)
+    without_network("lite-27", tiled)
     lite = run("lite", head, "--model", "lite")
-    table.share("Whole process, `lite`", lite, t, 0.30, 1.5)
-    rest = Measured(lite.seconds - stages["lite"]["network"], lite.gigabytes)
-    table.share("The same without its network stage", rest, t, 0.20)
+    table.share("Whole process, `lite`", lite, t, 0.30, 0.15, most_gb=1.5)
+    without_network("lite", lite)
     table.share(
         "`lite-27` with `--skip-outside`", run("lite-27, skip outside", head, "--skip-outside"), t
     )
+    for kernels in _other_kernels():
+        found = run(f"lite-27, kernels {kernels}", head, kernels=kernels)
+        table.share(f"`lite-27` with `{SETTING}={kernels}`", found, t)
 
     volume, fine = read_volume(head), work / "fine.nii.gz"
     grid = triple(2 * side for side in volume.shape), volume.affine @ grid_affine(0.5, -0.25)
     fine.write_bytes(encode_nifti(resample(volume, *grid)))
     large = run("lite, 0.5 mm", fine, "--model", "lite")
     growth = large.seconds / lite.seconds, large.gigabytes / lite.gigabytes
-    table.row(
-        "`lite` at 0.5 mm",
-        large,
-        "{:.1f}x time, {:.1f}x memory".format(*growth),
-        "8x at most",
-        max(growth) <= 8,
-    )
+    ratio = "{:.1f}x time, {:.1f}x memory".format(*growth)
+    table.row("`lite` at 0.5 mm", large, ratio, ("8x at most", max(growth) <= 8))
     return stages
+
+
+def _other_kernels() -> list[str]:
+    """What lesser machines would run: the slower builds that work here, and none."""
+    usable = [name for name in INSTRUCTION_SETS if load_kernels(name)]
+    return [*usable, "off"][1:]
+
+
+def slant_tiles(table: Table, shared: Path, slant: Path, t: float) -> None:
+    default = "bf16" if "bf16" in precisions_for("slant") else "fp32"
+    found = measure(contenders.slantrt_tile, slant, default)
+    table.faster(f"One tile, slantrt {default}", found, t, 2.8)
+    for kernels in _other_kernels():
+        precision = _openvinos_best() if kernels == "off" else default
+        found = measure(contenders.slantrt_tile, slant, precision, kernels)
+        table.faster(f"One tile, slantrt {precision}, `{SETTING}={kernels}`", found, t)
+    for precision, targets in ((default, (3.5, 5)), ("int8", (6, 10))):
+        for whose, votes in (("own", None), ("real", shared / "reference/slant-run/tiles")):
+            found = measure(contenders.slantrt_27, slant, precision, votes)
+            title = f"SLANT-27 network stage, {precision}, {whose} votes"
+            table.faster(title, found, 27 * t, *targets, most_gb=3)
+
+
+def _openvinos_best() -> str:
+    return "bf16" if "bf16" in cpu_precisions() else "fp32"
 
 
 def main() -> None:
@@ -104,7 +125,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--chart", type=Path, help="write the time by stage here, as SVG")
     args, table = parser.parse_args(), Table()
-    fast = "bf16" if "bf16" in cpu_precisions() else "fp32"
+    fast = _openvinos_best()
     with tempfile.TemporaryDirectory() as name:
         work = Path(name)
         apart(make_slant27, args.shared, slant := work / "slant", "slant" in args.only)
@@ -120,24 +141,13 @@ def main() -> None:
                 found = measure(contenders.whole_graph_tile, slant, library, precision)
                 table.faster(f"One tile, plain {library} {precision}", found, t)
         if "slant" in args.only:
-            table.faster(
-                f"One tile, slantrt {fast}", measure(contenders.slantrt_tile, slant, fast), t, 2.8
-            )
-            real = args.shared / "reference/slant-run/tiles"
-            for precision, votes, least in (
-                (fast, None, 3.5),
-                (fast, real, 3.5),
-                ("int8", real, 6),
-            ):
-                found = measure(contenders.slantrt_27, slant, precision, votes)
-                title = f"SLANT-27 network stage, {precision}, {'real' if votes else 'own'} votes"
-                table.faster(title, found, 27 * t, least, 3)
+            slant_tiles(table, args.shared, slant, t)
         if "voxhrnet" in args.only:
             apart(seeded_bundle, args.shared, "voxhrnet-lpba", work / "vox")
             source = measure(contenders.pytorch_voxhrnet, args.shared)
             table.faster("VoxHRNet at 181x217x181, PyTorch FP32", source, source.seconds)
             found = measure(contenders.slantrt_voxhrnet, work / "vox", fast)
-            table.faster(f"VoxHRNet, slantrt {fast}", found, source.seconds, 2, 3)
+            table.faster(f"VoxHRNet, slantrt {fast}", found, source.seconds, 2, most_gb=3)
         if "process" in args.only:
             stages = processes(table, args.shared, work, t)
             if args.chart:
