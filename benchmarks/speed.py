@@ -18,7 +18,7 @@ from slantrt.imaging.nifti_out import encode_nifti
 from slantrt.imaging.read import read_volume, scan_name
 from slantrt.imaging.resample import resample
 
-PARTS = ("peers", "slant", "voxhrnet", "process")
+PARTS = ("tile", "slant", "voxhrnet", "process")
 
 
 class Table:
@@ -100,19 +100,38 @@ def _other_kernels() -> list[str]:
     return [*usable, "off"][1:]
 
 
-def slant_tiles(table: Table, shared: Path, slant: Path, t: float) -> None:
-    default = "bf16" if "bf16" in precisions_for("slant") else "fp32"
+def baseline(table: Table, shared: Path, slant: Path) -> float:
+    """Measured afresh before each group of rows, because a shared machine's speed drifts."""
+    found = measure(contenders.pytorch_tile, shared, slant)
+    table.faster("One SLANT tile, PyTorch FP32: **T**", found, found.seconds)
+    return found.seconds
+
+
+def single_tiles(table: Table, shared: Path, slant: Path) -> None:
+    t, default = baseline(table, shared, slant), _default_precision()
+    table.faster("One tile, MONAI sliding window", measure(contenders.monai_tile, shared, slant), t)
+    for library, precision in (("onnxruntime", "fp32"), ("openvino", _openvinos_best())):
+        found = measure(contenders.whole_graph_tile, slant, library, precision)
+        table.faster(f"One tile, plain {library} {precision}", found, t)
     found = measure(contenders.slantrt_tile, slant, default)
     table.faster(f"One tile, slantrt {default}", found, t, 2.8)
     for kernels in _other_kernels():
         precision = _openvinos_best() if kernels == "off" else default
         found = measure(contenders.slantrt_tile, slant, precision, kernels)
         table.faster(f"One tile, slantrt {precision}, `{SETTING}={kernels}`", found, t)
-    for precision, targets in ((default, (3.5, 5)), ("int8", (6, 10))):
+
+
+def all_tiles(table: Table, shared: Path, slant: Path) -> None:
+    for precision, targets in ((_default_precision(), (3.5, 5)), ("int8", (6, 10))):
+        t = baseline(table, shared, slant)
         for whose, votes in (("own", None), ("real", shared / "reference/slant-run/tiles")):
             found = measure(contenders.slantrt_27, slant, precision, votes)
             title = f"SLANT-27 network stage, {precision}, {whose} votes"
             table.faster(title, found, 27 * t, *targets, most_gb=3)
+
+
+def _default_precision() -> str:
+    return "bf16" if "bf16" in precisions_for("slant") else "fp32"
 
 
 def _openvinos_best() -> str:
@@ -129,19 +148,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         work = Path(name)
         apart(make_slant27, args.shared, slant := work / "slant", "slant" in args.only)
-        baseline = measure(contenders.pytorch_tile, args.shared, slant)
-        table.faster("One SLANT tile, PyTorch FP32: **T**", baseline, t := baseline.seconds)
-        if "peers" in args.only:
-            table.faster(
-                "One tile, MONAI sliding window",
-                measure(contenders.monai_tile, args.shared, slant),
-                t,
-            )
-            for library, precision in (("onnxruntime", "fp32"), ("openvino", fast)):
-                found = measure(contenders.whole_graph_tile, slant, library, precision)
-                table.faster(f"One tile, plain {library} {precision}", found, t)
+        if "tile" in args.only:
+            single_tiles(table, args.shared, slant)
         if "slant" in args.only:
-            slant_tiles(table, args.shared, slant, t)
+            all_tiles(table, args.shared, slant)
         if "voxhrnet" in args.only:
             apart(seeded_bundle, args.shared, "voxhrnet-lpba", work / "vox")
             source = measure(contenders.pytorch_voxhrnet, args.shared)
@@ -149,7 +159,7 @@ def main() -> None:
             found = measure(contenders.slantrt_voxhrnet, work / "vox", fast)
             table.faster(f"VoxHRNet, slantrt {fast}", found, source.seconds, 2, most_gb=3)
         if "process" in args.only:
-            stages = processes(table, args.shared, work, t)
+            stages = processes(table, args.shared, work, baseline(table, args.shared, slant))
             if args.chart:
                 args.chart.write_text(stage_chart(stages))
     raise SystemExit(table.missed > 0)

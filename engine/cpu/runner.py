@@ -52,6 +52,8 @@ class HostRunner:
                 break
             kept.append(key)
             files.update(weights)
+        if self._limits.keep_loaded and len(kept) < len(tiles):
+            del kept[max(1, len(kept) - 2) :]  # room for one that runs and one that loads
         # Loading for the kernels is mostly Python, so more threads would only slow the alignment.
         threads = 1 if first.shares_weights else self._limits.cores
         others = each(self._load, [tiles[key] for key in kept[1:]], threads)

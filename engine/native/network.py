@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Callable, Iterator
 
@@ -14,7 +13,15 @@ from slantrt.engine.fusion import NOT_FINITE
 from slantrt.engine.native.binding import BoundSweep, describe
 from slantrt.engine.native.library import COperation, aligned, padded
 from slantrt.engine.native.lowering import Program
-from slantrt.engine.native.program import SIDE, Kind, Moments, Tensor, wanted_blocks, width_of
+from slantrt.engine.native.program import (
+    SIDE,
+    Kind,
+    Moments,
+    Tensor,
+    place_tensors,
+    wanted_blocks,
+    width_of,
+)
 from slantrt.engine.native.workspace import Workspace
 
 Arrays = dict[object, Array]
@@ -34,66 +41,51 @@ class BlockNetwork:
         self._workspace, self._head, self._inputs = workspace, head, program.inputs
         self.kernels, self.has_head = workspace.kernels.name, head is not None
         self._bound = [BoundSweep(sweep, workspace) for sweep in program.sweeps]
-        self._last_reader = {
-            source: bound
-            for bound in self._bound
-            for operation in bound.sweep.operations
-            for source in operation.sources
-        }
+        self._offsets = place_tensors(program.sweeps)
         self._constants: Arrays = {
-            tensor: _bf16(padded(np.moveaxis(tensor.constant[0], 0, 3), tensor.layout[3]))
-            for tensor in self._last_reader
-            if tensor.constant is not None
+            source: _bf16(padded(np.moveaxis(source.constant[0], 0, 3), source.layout[3]))
+            for sweep in program.sweeps
+            for operation in sweep.operations
+            for source in operation.sources
+            if source.constant is not None
         }
 
     def best(self, image: Array, needed: Array) -> Array:
         """The first largest channel at each ``needed`` voxel, and any channel elsewhere."""
         last, channels = self._bound[-1], np.zeros(needed.shape, np.uint16)
         ending = COperation(Kind.BEST, depth=last.sweep.channels, tensor=describe(channels))
-        with self._all_but_last(image, needed) as (arrays, corners):
-            if not last.run(image[0, 0], arrays, corners, ending):
-                raise DeviceError(NOT_FINITE)
+        if not last.run(image[0, 0], *self._all_but_last(image, needed), ending):
+            raise DeviceError(NOT_FINITE)
         return channels
 
     def scores(self, image: Array, needed: Array) -> Iterator[tuple[Array, Array]]:
         """The flat positions of the ``needed`` voxels and their scores, some at a time."""
-        last = self._bound[-1]
+        last, (arrays, corners) = self._bound[-1], self._all_but_last(image, needed)
         found = aligned((_SCORE_BLOCKS * SIDE**3, width_of(last.sweep.channels)), np.float32)
-        ending = COperation(Kind.SCORES, output=found.ctypes.data)
-        with self._all_but_last(image, needed) as (arrays, corners):
-            for start in range(0, len(corners), _SCORE_BLOCKS):
-                some = corners[start : start + _SCORE_BLOCKS]
-                last.run(image[0, 0], arrays, some, ending)
-                voxels = (some[:, None] + _OFFSETS).reshape(-1, 3)
-                rows = np.flatnonzero((voxels < needed.shape).all(axis=1))
-                rows = rows[needed[tuple(voxels[rows].T)]]
-                flat = np.ravel_multi_index(tuple(voxels[rows].T), needed.shape)
-                yield flat, found[rows, : last.sweep.channels]
+        for start in range(0, len(corners), _SCORE_BLOCKS):
+            some = corners[start : start + _SCORE_BLOCKS]
+            last.run(image[0, 0], arrays, some, COperation(Kind.SCORES, output=found.ctypes.data))
+            voxels = (some[:, None] + _OFFSETS).reshape(-1, 3)
+            rows = np.flatnonzero((voxels < needed.shape).all(axis=1))
+            rows = rows[needed[tuple(voxels[rows].T)]]
+            flat = np.ravel_multi_index(tuple(voxels[rows].T), needed.shape)
+            yield flat, found[rows, : last.sweep.channels]
 
-    @contextlib.contextmanager
-    def _all_but_last(self, image: Array, needed: Array) -> Iterator[tuple[Arrays, Array]]:
-        """Gives what the last sweep reads, and the corners of its blocks."""
+    def _all_but_last(self, image: Array, needed: Array) -> tuple[Arrays, Array]:
+        """Returns what the last sweep reads, and the corners of its blocks."""
         masks = wanted_blocks([bound.sweep for bound in self._bound], needed)
         given = self._head(image) if self._head else {}
         arrays = self._constants | {tensor: given[name][0] for name, tensor in self._inputs.items()}
-        borrowed: list[Tensor] = []
-        try:
-            for bound, mask in zip(self._bound[:-1], masks, strict=False):
-                target = bound.sweep.target
-                if isinstance(target, Tensor):
-                    arrays[target] = self._workspace.borrow(target.layout, np.uint16)
-                    borrowed.append(target)
-                    ending = COperation(Kind.STORE, tensor=describe(arrays[target]))
-                    bound.run(image[0, 0], arrays, _corners(mask), ending)
-                elif target:
-                    arrays[target] = _normalising(bound, target, image, arrays, _corners(mask))
-                for tensor in [t for t in borrowed if self._last_reader[t] is bound]:
-                    borrowed.remove(tensor)
-                    self._workspace.give_back(arrays.pop(tensor))
-            yield arrays, _corners(masks[-1])
-        finally:
-            for tensor in borrowed:
-                self._workspace.give_back(arrays[tensor])
+        end = max((offset + tensor.size for tensor, offset in self._offsets.items()), default=0)
+        memory = self._workspace.memory("tensors", end)
+        for bound, mask in zip(self._bound[:-1], masks, strict=False):
+            if isinstance(target := bound.sweep.target, Tensor):
+                arrays[target] = np.ndarray(target.layout, np.uint16, memory, self._offsets[target])
+                ending = COperation(Kind.STORE, tensor=describe(arrays[target]))
+                bound.run(image[0, 0], arrays, _corners(mask), ending)
+            elif target:
+                arrays[target] = _normalising(bound, target, image, arrays, _corners(mask))
+        return arrays, _corners(masks[-1])
 
 
 def _corners(mask: Array) -> Array:

@@ -55,6 +55,11 @@ class Tensor:
     def layout(self) -> tuple[int, ...]:
         return *self.shape, width_of(self.channels)
 
+    @property
+    def size(self) -> int:
+        """In bytes, and whole cache lines."""
+        return -(-math.prod(self.layout) // 32) * 64
+
 
 @dataclass(frozen=True)
 class Image:
@@ -110,6 +115,26 @@ class Sweep:
     @property
     def channels(self) -> int:
         return self.operations[-1].channels
+
+
+def place_tensors(sweeps: Sequence[Sweep]) -> dict[Tensor, int]:
+    """Offsets in one piece of memory, which tensors share unless they are in use at once."""
+    made = {s.target: index for index, s in enumerate(sweeps) if isinstance(s.target, Tensor)}
+    last_read = {
+        source: index
+        for index, sweep in enumerate(sweeps)
+        for operation in sweep.operations
+        for source in operation.sources
+    }
+    offsets: dict[Tensor, int] = {}
+    for tensor in sorted(made, key=lambda tensor: -tensor.size):
+        offset = 0
+        for other in sorted(offsets, key=offsets.__getitem__):
+            together = made[other] <= last_read[tensor] and made[tensor] <= last_read[other]
+            if together and offsets[other] < offset + tensor.size:
+                offset = max(offset, offsets[other] + other.size)
+        offsets[tensor] = offset
+    return offsets
 
 
 def wanted_blocks(sweeps: Sequence[Sweep], needed: Array) -> list[Array]:

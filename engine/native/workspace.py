@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
@@ -18,37 +17,24 @@ class Workspace:
     def __init__(self, kernels: Kernels, threads: int) -> None:
         self.kernels, self.threads, self.weights = kernels, threads, WeightStore(kernels)
         self._helpers = ThreadPoolExecutor(max(1, threads - 1), "slantrt-kernels")
-        self._free: list[Array] = []
-        self._lent: dict[int, Array] = {}
+        self._memory: dict[object, Array] = {}
 
-    def borrow(self, shape: tuple[int, ...], dtype: type[np.generic]) -> Array:
-        """Uninitialised. It is taken from the smallest free piece that holds it."""
-        size = math.prod(shape) * np.dtype(dtype).itemsize
-        fitting = [i for i, piece in enumerate(self._free) if size <= len(piece) <= 5 * size]
-        if fitting:
-            piece = self._free.pop(min(fitting, key=lambda i: len(self._free[i])))
-        else:
-            piece = aligned((size,), np.uint8)
-        array = piece[:size].view(dtype).reshape(shape)
-        self._lent[id(array)] = piece
-        return array
-
-    def give_back(self, array: Array) -> None:
-        self._free.append(self._lent.pop(id(array)))
+    def memory(self, purpose: object, size: int) -> Array:
+        """Uninitialised bytes, until the next call for the same purpose."""
+        if purpose not in self._memory or len(self._memory[purpose]) < size:
+            self._memory[purpose] = aligned((size,), np.uint8)
+        return self._memory[purpose][:size]
 
     def release(self) -> None:
-        self._free, self._lent = [], {}
+        self._memory = {}
 
     def run(self, sweep: CSweep) -> None:
         threads = min(self.threads, -(-sweep.blocks // sweep.batch))
-        size = self.kernels.scratch_size(sweep)
-        own, *others = scratch = [self.borrow((size,), np.uint8) for _ in range(threads)]
-        started = []
+        size, started = self.kernels.scratch_size(sweep), []
+        own, *others = (self.memory(thread, size).ctypes.data for thread in range(threads))
         try:
-            for memory in others:
-                started.append(self._helpers.submit(self.kernels.run, sweep, memory.ctypes.data))
-            self.kernels.run(sweep, own.ctypes.data)
+            for scratch in others:
+                started.append(self._helpers.submit(self.kernels.run, sweep, scratch))
+            self.kernels.run(sweep, own)
         finally:
             wait(started)  # they write to memory that an exception would free
-        for memory in scratch:
-            self.give_back(memory)

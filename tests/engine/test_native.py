@@ -34,15 +34,15 @@ networks = given(
 
 @pytest.fixture(scope="module", params=library.INSTRUCTION_SETS)
 def load(request, tmp_path_factory):
-    """Puts a graph on one build of the kernels, with all borrowed memory full of NaN."""
+    """Puts a graph on one build of the kernels, with all working memory full of NaN."""
     assert not library.not_compiled()
     if not library.load_kernels(request.param):
         pytest.skip(f"this CPU lacks {request.param}")
-    borrow = workspace.Workspace.borrow
+    memory = workspace.Workspace.memory
 
     def spoilt(*arguments):
-        array = borrow(*arguments)
-        array.view(np.uint8).fill(255)
+        array = memory(*arguments)
+        array.fill(255)
         return array
 
     def load(model, shape=SHAPE, threads=2):
@@ -52,7 +52,7 @@ def load(request, tmp_path_factory):
             return OpenVino("bf16", threads).load_blocks(path, (1, 1, *shape))
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(workspace.Workspace, "borrow", spoilt)
+        patch.setattr(workspace.Workspace, "memory", spoilt)
         yield load
 
 
