@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 import threading
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -15,9 +15,8 @@ import numpy as np
 from slantrt.core.volume import Array
 from slantrt.engine import libraries
 from slantrt.engine.native.library import find_kernels
-from slantrt.engine.native.lowering import lower
 from slantrt.engine.native.network import BlockNetwork
-from slantrt.engine.native.program import Tensor
+from slantrt.engine.native.reading import head_of, output_name, program_of
 from slantrt.engine.native.workspace import Workspace
 
 Shapes = dict[str, tuple[int, ...]]
@@ -60,8 +59,8 @@ class Backend(Protocol):
 
 @cache
 def _start() -> Any:
-    ov = libraries.openvino()
-    _ = ov.Tensor(ov.Type.f32, [1]).data, ov.op.Constant(ov.Type.f32, ov.Shape([1]), [0]).data
+    ov, nodes = libraries.openvino(), importlib.import_module("openvino.op")
+    _ = ov.Tensor(ov.Type.f32, [1]).data, nodes.Constant(ov.Type.f32, ov.Shape([1]), [0]).data
     return ov.Core()
 
 
@@ -92,6 +91,8 @@ def precisions_for(architecture: str) -> tuple[str, ...]:
 
 
 class OpenVino:
+    """Except in FP32, it hands our own kernels the layers that they have."""
+
     name = "openvino"
 
     def __init__(self, precision: str, threads: int) -> None:
@@ -102,47 +103,25 @@ class OpenVino:
         self._workspace = kernels and Workspace(kernels, threads)
 
     def load_blocks(self, path: Path, shape: tuple[int, ...]) -> BlockNetwork | None:
-        if not self._workspace:
+        shapes = {"image": shape}
+        if not self._workspace or not (program := program_of(_read(path, shapes))):
             return None
-        model = _read(path, {"image": shape})
-        passes = importlib.import_module("openvino.passes")
-        folding = passes.Manager()
-        folding.set_per_pass_validation(False)
-        folding.register_pass(passes.ConstantFolding())
-        folding.run_passes(model)
-        if (program := lower(model)) is None:
-            return None
-        head = self._head(path, shape, program.inputs) if program.inputs else None
-        return BlockNetwork(program, self._workspace, head)
-
-    def rest(self) -> None:
-        if self._workspace:
-            self._workspace.release()
-
-    def _head(
-        self, path: Path, shape: tuple[int, ...], wanted: Mapping[str, Tensor]
-    ) -> Callable[[Array], dict[str, Array]]:
-        """The graph up to these tensors, which come out as the kernels store theirs."""
-        ov, ops = libraries.openvino(), importlib.import_module("openvino.opset13")
-        model = _read(path, {"image": shape})  # again, for folding undoes quantised weights
-        ports = (port for op in model.get_ordered_ops() for port in op.outputs())
-        named, outputs = {name: port for port in ports for name in port.get_names()}, []
-        for name, tensor in wanted.items():
-            x = ops.transpose(named[name], [0, 2, 3, 4, 1])
-            if extra := tensor.layout[3] - tensor.channels:
-                x = ops.pad(x, [0] * 5, [0] * 4 + [extra], "constant")
-            outputs.append(ops.convert(x, ov.Type.bf16).output(0))
-            outputs[-1].set_names({f"{name}/kept"})
-        compiled = self._compile(ov.Model(outputs, model.get_parameters()), ["image"], 1)
+        if not (inputs := program.inputs):
+            return BlockNetwork(program, self._workspace)
+        compiled = self._compile(head_of(_read(path, shapes), inputs), list(shapes), 1)
 
         def head(image: Array) -> dict[str, Array]:
             session = compiled.session()
             session.inputs["image"][...] = image
             found = session.run()
             compiled.rest()
-            return {name: found[f"{name}/kept"] for name in wanted}
+            return {name: found[output_name(name)] for name in inputs}
 
-        return head
+        return BlockNetwork(program, self._workspace, head)
+
+    def rest(self) -> None:
+        if self._workspace:
+            self._workspace.release()
 
     def load(self, path: Path, shapes: Shapes, features: Collection[str], workers: int) -> Model:
         ov, model = libraries.openvino(), _read(path, shapes)

@@ -12,11 +12,11 @@ from slantrt.core.volume import Array
 from slantrt.engine.fusion import NOT_FINITE
 from slantrt.engine.native.binding import BoundSweep, describe
 from slantrt.engine.native.library import COperation, aligned, padded
-from slantrt.engine.native.lowering import Program
 from slantrt.engine.native.program import (
     SIDE,
     Kind,
     Moments,
+    Program,
     Tensor,
     place_tensors,
     wanted_blocks,

@@ -117,6 +117,12 @@ class Sweep:
         return self.operations[-1].channels
 
 
+@dataclass(frozen=True)
+class Program:
+    sweeps: tuple[Sweep, ...]
+    inputs: dict[str, Tensor]  # what OpenVINO computes first, by the tensor's name
+
+
 def place_tensors(sweeps: Sequence[Sweep]) -> dict[Tensor, int]:
     """Offsets in one piece of memory, which tensors share unless they are in use at once."""
     made = {s.target: index for index, s in enumerate(sweeps) if isinstance(s.target, Tensor)}

@@ -233,9 +233,10 @@ import sys, threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from slantrt.engine.cpu import backends
+from slantrt.engine.native import reading
 sys.setswitchinterval(1e-5)
-backend, together, lower = backends.OpenVino("bf16", 1), threading.Barrier(4), backends.lower
-backends.lower = lambda model: (together.wait(), lower(model))[1]
+backend, together, lower = backends.OpenVino("bf16", 1), threading.Barrier(4), reading.lower
+reading.lower = lambda model: (together.wait(), lower(model))[1]
 path = Path({str(models.locate("lite-27") / "1_1_1.onnx")!r})
 loads = ThreadPoolExecutor(4).map(backend.load_blocks, [path] * 4, [(1, 1, 96, 128, 88)] * 4)
 sys.exit(not all(loads))
