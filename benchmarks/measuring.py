@@ -24,6 +24,12 @@ def _peak(status: str) -> float:
     return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
 
+def cpu_ticks() -> tuple[int, int]:
+    """Since boot: the ticks that a virtual machine's host gave to others, and all ticks."""
+    ticks = [int(field) for field in Path("/proc/stat").read_text().split()[1:9]]
+    return ticks[7], sum(ticks)
+
+
 def _timed(setup: Callable[..., Callable[[], object]], *arguments: Any) -> Measured:
     work = setup(*arguments)
     began = time.perf_counter()

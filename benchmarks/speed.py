@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks import contenders
 from benchmarks.chart import stage_chart
-from benchmarks.measuring import Measured, apart, measure, measure_command
+from benchmarks.measuring import Measured, apart, cpu_ticks, measure, measure_command
 from benchmarks.seeded import make_slant27, seeded_bundle
 from slantrt.core.volume import grid_affine, triple
 from slantrt.engine.cpu.backends import cpu_precisions, precisions_for
@@ -25,7 +25,7 @@ class Table:
     """Prints Markdown rows as they are measured."""
 
     def __init__(self) -> None:
-        self.missed = 0
+        self.missed, self._ticks = 0, cpu_ticks()
         print("| Work | Seconds | Peak GB | Ratio | Required | Aim | |\n" + "|---" * 7 + "|")
 
     def row(
@@ -39,7 +39,14 @@ class Table:
         self.missed += not all(met[:1])
         verdict = "MISSED" if not all(met[:1]) else "met" if all(met) else "met, but not the aim"
         cells = work, f"{found.seconds:.1f}", f"{found.gigabytes:.2f}", ratio, *[*names, "", ""][:2]
-        print("|", " | ".join(cells), "|", verdict * bool(targets), "|", flush=True)
+        notes = [verdict] * bool(targets) + self._disturbance()
+        print("|", " | ".join(cells), "|", "; ".join(notes), "|", flush=True)
+
+    def _disturbance(self) -> list[str]:
+        """A note, if the machine was not quiet since the last row."""
+        before, self._ticks = self._ticks, cpu_ticks()
+        stolen, total = (now - then for now, then in zip(self._ticks, before, strict=True))
+        return [f"the host took {stolen / total:.0%} of the time"] if stolen > 0.03 * total else []
 
     def faster(
         self, work: str, found: Measured, baseline: float, *least: float, most_gb: float = 0
