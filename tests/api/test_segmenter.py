@@ -78,18 +78,26 @@ def test_mistakes_are_named(tiny, head_file):
         segmenter.segment(head_file)
 
 
-def test_memory_stays_flat_over_100_scans(quick, head_file):
-    def megabytes():
-        gc.collect()
-        return int(Path("/proc/self/statm").read_text().split()[1]) * 4096 / 1e6
-
+def megabytes_after_each_ten_scans(model, head_file):
     head, sizes = block_mean(read_volume(head_file), (2, 2, 2)), []
-    with ThreadPoolExecutor(2) as pool:
-        for _ in range(10):
+    with slantrt.Segmenter(model, device="cpu") as quick, ThreadPoolExecutor(2) as pool:
+        for _ in range(11):
             assert all(
                 pool.map(lambda _: quick.segment(head.data, head.affine).volumes[2] > 0, range(10))
             )
-            sizes.append(megabytes())
+            gc.collect()
+            sizes.append(int(Path("/proc/self/statm").read_text().split()[1]) * 4096 / 1e6)
+    return sizes
+
+
+def test_memory_stays_flat_over_100_scans(tiny, head_file):
+    """In a process of its own, where no thread inherits the heap of an earlier test's."""
+    script = (
+        "from pathlib import Path; from tests.api import test_segmenter as t\n"
+        f"print(*t.megabytes_after_each_ten_scans({str(tiny)!r}, Path({str(head_file)!r})))"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT)
+    _, *sizes = map(float, printed.split())
     assert min(sizes[-3:]) - max(sizes[:3]) < 25  # one result alone holds over 3 MB
 
 

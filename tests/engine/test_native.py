@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import slantrt
 from slantrt import models
+from slantrt.core.bundle import Bundle
 from slantrt.engine.cpu.backends import OnnxRuntime, OpenVino, precisions_for
 from slantrt.engine.native import library, workspace
 from slantrt.engine.probe import relative_error
@@ -237,7 +238,7 @@ from slantrt.engine.native import reading
 sys.setswitchinterval(1e-5)
 backend, together, lower = backends.OpenVino("bf16", 1), threading.Barrier(4), reading.lower
 reading.lower = lambda model: (together.wait(), lower(model))[1]
-path = Path({str(models.locate("lite-27") / "1_1_1.onnx")!r})
+path = Path({str(Bundle(models.locate("lite-27")).file("1_1_1.onnx"))!r})
 loads = ThreadPoolExecutor(4).map(backend.load_blocks, [path] * 4, [(1, 1, 96, 128, 88)] * 4)
 sys.exit(not all(loads))
 """
