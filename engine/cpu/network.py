@@ -233,7 +233,7 @@ def load_network(
     threads: int,
 ) -> HostNetwork:
     setting = backend, path, (1, channels, *shape), threads
-    # The other splits belong to networks whose last layers the kernels would not reach past.
+    # The other splits are for dilated layers and odd resizing, which the kernels lack.
     if (graphs.split is None or graphs.split.kind == "cells") and (
         blocks := backend.load_blocks(path(graphs.whole), setting[2])
     ):
