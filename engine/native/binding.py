@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import ctypes
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -53,24 +54,27 @@ class BoundSweep:
             self._batch = 24
         return replace(operation, weights=packed.source)  # and this network's copy is freed
 
-    def run(
-        self, image: Array, arrays: Mapping[object, Array], corners: Array, ending: COperation
-    ) -> bool:
-        """Take the blocks at ``corners`` through the sweep and then ``ending``.
-
-        Returns False if a BEST met a score that is not finite.
-        """
-        if not len(corners):
-            return True
-        stems = []
+    @contextmanager
+    def reading(self, image: Array, arrays: Mapping[object, Array]) -> Iterator[None]:
+        """Bind the image and the tensors, for any number of calls of `run`."""
+        stems = []  # held until then
         for operation, c in zip(self.sweep.operations, self._structures, strict=False):
             for field, source in zip(("tensor", "joined"), reading_order(operation), strict=False):
                 setattr(c, field, describe(arrays[source]))
             if operation.moments:
                 c.scale, c.shift = (row.ctypes.data for row in arrays[operation.moments])
             if operation.image:
-                stems.append(self._stem_input(operation, image))
+                stems.append(self._stem_input(operation, image[0, 0]))
                 c.tensor = describe(stems[-1])
+        yield
+
+    def run(self, corners: Array, ending: COperation) -> bool:
+        """Within `reading`, take the blocks at ``corners`` through the sweep and then ``ending``.
+
+        Returns False if a BEST met a score that is not finite.
+        """
+        if not len(corners):
+            return True
         ending.width = width_of(self.sweep.channels)
         self._structures[-1] = ending
         share = -(-len(corners) // (8 * self._workspace.threads)) * 8

@@ -54,22 +54,25 @@ class BlockNetwork:
         """The first largest channel at each ``needed`` voxel, and any channel elsewhere."""
         last, channels = self._bound[-1], np.zeros(needed.shape, np.uint16)
         ending = COperation(Kind.BEST, depth=last.sweep.channels, tensor=describe(channels))
-        if not last.run(image[0, 0], *self._all_but_last(image, needed), ending):
-            raise DeviceError(NOT_FINITE)
+        arrays, corners = self._all_but_last(image, needed)
+        with last.reading(image, arrays):
+            if not last.run(corners, ending):
+                raise DeviceError(NOT_FINITE)
         return channels
 
     def scores(self, image: Array, needed: Array) -> Iterator[tuple[Array, Array]]:
         """The flat positions of the ``needed`` voxels and their scores, some at a time."""
         last, (arrays, corners) = self._bound[-1], self._all_but_last(image, needed)
         found = aligned((_SCORE_BLOCKS * SIDE**3, width_of(last.sweep.channels)), np.float32)
-        for start in range(0, len(corners), _SCORE_BLOCKS):
-            some = corners[start : start + _SCORE_BLOCKS]
-            last.run(image[0, 0], arrays, some, COperation(Kind.SCORES, output=found.ctypes.data))
-            voxels = (some[:, None] + _OFFSETS).reshape(-1, 3)
-            rows = np.flatnonzero((voxels < needed.shape).all(axis=1))
-            rows = rows[needed[tuple(voxels[rows].T)]]
-            flat = np.ravel_multi_index(tuple(voxels[rows].T), needed.shape)
-            yield flat, found[rows, : last.sweep.channels]
+        with last.reading(image, arrays):
+            for start in range(0, len(corners), _SCORE_BLOCKS):
+                some = corners[start : start + _SCORE_BLOCKS]
+                last.run(some, COperation(Kind.SCORES, output=found.ctypes.data))
+                voxels = (some[:, None] + _OFFSETS).reshape(-1, 3)
+                rows = np.flatnonzero((voxels < needed.shape).all(axis=1))
+                rows = rows[needed[tuple(voxels[rows].T)]]
+                flat = np.ravel_multi_index(tuple(voxels[rows].T), needed.shape)
+                yield flat, found[rows, : last.sweep.channels]
 
     def _all_but_last(self, image: Array, needed: Array) -> tuple[Arrays, Array]:
         """Returns what the last sweep reads, and the corners of its blocks."""
@@ -79,12 +82,13 @@ class BlockNetwork:
         end = max((offset + tensor.size for tensor, offset in self._offsets.items()), default=0)
         memory = self._workspace.memory("tensors", end)
         for bound, mask in zip(self._bound[:-1], masks, strict=False):
-            if isinstance(target := bound.sweep.target, Tensor):
-                arrays[target] = np.ndarray(target.layout, np.uint16, memory, self._offsets[target])
-                ending = COperation(Kind.STORE, tensor=describe(arrays[target]))
-                bound.run(image[0, 0], arrays, _corners(mask), ending)
-            elif target:
-                arrays[target] = _normalising(bound, target, image, arrays, _corners(mask))
+            with bound.reading(image, arrays):
+                if isinstance(target := bound.sweep.target, Tensor):
+                    made = np.ndarray(target.layout, np.uint16, memory, self._offsets[target])
+                    bound.run(_corners(mask), COperation(Kind.STORE, tensor=describe(made)))
+                    arrays[target] = made
+                elif target:
+                    arrays[target] = _normalising(bound, target, _corners(mask))
         return arrays, _corners(masks[-1])
 
 
@@ -96,12 +100,10 @@ def _bf16(values: Array) -> Array:
     return ((values.view(np.uint32) + 0x8000) >> 16).astype(np.uint16)
 
 
-def _normalising(
-    bound: BoundSweep, moments: Moments, image: Array, arrays: Arrays, corners: Array
-) -> Array:
+def _normalising(bound: BoundSweep, moments: Moments, corners: Array) -> Array:
     """The scale and the shift. Each block has sums of its own, so threads change nothing."""
     sums = aligned((len(corners), 2, width_of(bound.sweep.channels)), np.float32)
-    bound.run(image[0, 0], arrays, corners, COperation(Kind.MOMENTS, output=sums.ctypes.data))
+    bound.run(corners, COperation(Kind.MOMENTS, output=sums.ctypes.data))
     with np.errstate(invalid="ignore"):
         mean, square = sums.sum(axis=0, dtype=np.float64) / math.prod(bound.sweep.shape)
         scale = (np.maximum(square - mean**2, 0) + moments.epsilon) ** -0.5
