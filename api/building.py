@@ -6,13 +6,13 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from slantrt import models
-from slantrt.core.bundle import MANIFEST, Bundle, check_replaceable
-from slantrt.core.errors import InputError, SlantError, require
-from slantrt.core.files import ensure_writable, replacing_folder
-from slantrt.core.progress import Monitor, ProgressCallback
-from slantrt.engine.trt.compile import compile_bundle, toolchain
-from slantrt.export.request import Request
+from .. import models
+from ..core.bundle import MANIFEST, Bundle, check_replaceable
+from ..core.errors import InputError, SlantError, require
+from ..core.files import ensure_writable, replacing_folder
+from ..core.progress import Monitor, ProgressCallback
+from ..engine.trt.compile import compile_bundle, toolchain
+from ..export.request import Request
 
 PathLike = str | os.PathLike[str]
 TARGETS = ("auto", "cpu", "cuda")
@@ -86,8 +86,8 @@ def run_build(
     check_replaceable(folder)
     ensure_writable(folder.resolve().parent)
     require("onnx", "export", "Building a bundle")
-    from slantrt.calibration.acceptance import describe, screen
-    from slantrt.export.assemble import assemble
+    from ..calibration.acceptance import describe, screen
+    from ..export.assemble import assemble
 
     if target == "cuda":
         with toolchain():  # name a missing library or driver before the long work

@@ -6,8 +6,8 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from slantrt.core.errors import InputError
-from slantrt.imaging.read import scan_name
+from ..core.errors import InputError
+from ..imaging.read import scan_name
 
 LAYOUTS = ("default", "slant")
 _LONGEST_NAME = 255 - len("_label_volumes.csv")

@@ -11,10 +11,10 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-import slantrt
-from slantrt.core.bundle import Bundle
-from slantrt.engine.runner import Runner
-from slantrt.imaging.scan import Choices
+from .. import __version__
+from ..core.bundle import Bundle
+from ..engine.runner import Runner
+from ..imaging.scan import Choices
 
 FORMAT = 1
 _LIBRARIES = (
@@ -39,7 +39,7 @@ class Provenance:
     def as_record(self) -> dict[str, Any]:
         manifest = self.bundle.manifest
         loaded = {name: getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES}
-        versions = {"slantrt": slantrt.__version__, "python": platform.python_version(), **loaded}
+        versions = {"slantrt": __version__, "python": platform.python_version(), **loaded}
         return {
             "format": FORMAT,
             "versions": {name: version for name, version in versions.items() if version},

@@ -11,23 +11,23 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-import slantrt
-from slantrt.core.errors import InputError
-from slantrt.core.files import ensure_writable, write_files
-from slantrt.core.volume import Array, Volume
-from slantrt.engine.runner import NO_AGREEMENT, Fused
-from slantrt.imaging.nifti_out import encode_nifti, is_foreign, nifti_image
-from slantrt.imaging.prepare import Prepared
-from slantrt.imaging.read import scan_name
-from slantrt.imaging.resample import resample
-from slantrt.imaging.scan import Scan
-from slantrt.layouts import Outputs, outputs
-from slantrt.records import Provenance, encode_json, read_record
-from slantrt.report import quality
-from slantrt.report.colours import colour_tables
-from slantrt.report.document import render_report
-from slantrt.report.pictures import take_slices
-from slantrt.report.volumes import region_volumes, volume_table
+from .. import __version__
+from ..core.errors import InputError
+from ..core.files import ensure_writable, write_files
+from ..core.volume import Array, Volume
+from ..engine.runner import NO_AGREEMENT, Fused
+from ..imaging.nifti_out import encode_nifti, is_foreign, nifti_image
+from ..imaging.prepare import Prepared
+from ..imaging.read import scan_name
+from ..imaging.resample import resample
+from ..imaging.scan import Scan
+from ..report import quality
+from ..report.colours import colour_tables
+from ..report.document import render_report
+from ..report.pictures import take_slices
+from ..report.volumes import region_volumes, volume_table
+from .layouts import Outputs, outputs
+from .records import Provenance, encode_json, read_record
 
 NO_VOTES = "this model has no overlapping votes, so there is no agreement map"
 NOT_DICOM = "--dicom-seg needs DICOM input, whose images it refers to"
@@ -161,10 +161,10 @@ class Result:
     def _dicom_files(self) -> tuple[bytes, bytes]:
         if self._dicom is None:
             raise InputError(NOT_DICOM)
-        from slantrt.report.dicom_out import dicom_results
+        from ..report.dicom_out import dicom_results
 
         findings = self._table, self.volumes, self._checks
-        return dicom_results(self.labels, self._dicom, *findings, slantrt.__version__)
+        return dicom_results(self.labels, self._dicom, *findings, __version__)
 
 
 def _refuse_to_replace(to: Outputs, source: dict[str, Any]) -> None:

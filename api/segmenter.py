@@ -15,20 +15,20 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from slantrt import models
-from slantrt.core.bundle import Bundle
-from slantrt.core.errors import InputError, SlantError, naming
-from slantrt.core.progress import Monitor, ProgressCallback
-from slantrt.core.volume import Array, Volume
-from slantrt.engine.gpu.cuda import open_driver
-from slantrt.engine.runner import Fused, Limits
-from slantrt.engine.select import Request, open_runner
-from slantrt.imaging.prepare import Prepared, Preparer
-from slantrt.imaging.read import as_seen, read_scan
-from slantrt.imaging.resample import resample_labels
-from slantrt.imaging.scan import Choices, Scan
-from slantrt.records import Provenance, describe_input
-from slantrt.result import Result
+from .. import models
+from ..core.bundle import Bundle
+from ..core.errors import InputError, SlantError, naming
+from ..core.progress import Monitor, ProgressCallback
+from ..core.volume import Array, Volume
+from ..engine.gpu.drivers import open_driver
+from ..engine.runner import Fused, Limits
+from ..engine.select import Request, open_runner
+from ..imaging.prepare import Prepared, Preparer
+from ..imaging.read import as_seen, read_scan
+from ..imaging.resample import resample_labels
+from ..imaging.scan import Choices, Scan
+from .records import Provenance, describe_input
+from .result import Result
 
 T = TypeVar("T")
 _BYTES_PER_VOXEL = 16  # of a scan, for its copies while it is cleaned and aligned

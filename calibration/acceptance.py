@@ -8,20 +8,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slantrt import models
-from slantrt.core.bundle import Bundle, write_manifest
-from slantrt.core.errors import DeviceError
-from slantrt.core.manifest import Manifest, Verdict
-from slantrt.core.plan import SLANT_TILE, Box, Plan
-from slantrt.core.progress import Monitor
-from slantrt.core.volume import Array, triple
-from slantrt.engine.cpu.backends import OpenVino, precisions_for
-from slantrt.engine.cpu.runner import HostRunner
-from slantrt.engine.ort_runner import OrtRunner
-from slantrt.engine.runner import Limits, Runner
-from slantrt.imaging.prepare import Preparer
-from slantrt.imaging.read import read_volume
-from slantrt.report.metrics import dice_by_label, label_counts
+from .. import models
+from ..core.bundle import Bundle, write_manifest
+from ..core.errors import DeviceError
+from ..core.manifest import Manifest, Verdict
+from ..core.plan import SLANT_TILE, Box, Plan
+from ..core.progress import Monitor
+from ..core.volume import Array, triple
+from ..engine.cpu.backends import OpenVino, precisions_for
+from ..engine.cpu.runner import HostRunner
+from ..engine.ort_runner import OrtRunner
+from ..engine.runner import Limits, Runner
+from ..imaging.prepare import Preparer
+from ..imaging.read import read_volume
+from ..report.metrics import dice_by_label, label_counts
 
 REQUIRED_DICE = {"fp16": 0.99, "bf16": 0.99, "int8": 0.97}
 SLIVER = 200  # voxels: less than any whole region, so only what a crop has cut off

@@ -8,27 +8,27 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from slantrt import models
-from slantrt.calibration.acceptance import (
+from .. import models
+from ..core.bundle import Bundle, check_replaceable, write_manifest
+from ..core.errors import InputError, naming
+from ..core.files import ensure_writable, replacing_folder, sha256
+from ..core.plan import SLANT_TILE, Plan, Tile, Windows
+from ..core.progress import Monitor
+from ..core.volume import triple
+from ..engine.cpu.backends import precisions_for
+from ..engine.half import read_graph
+from ..engine.tiles import cut_tile
+from ..imaging.prepare import Preparer
+from ..imaging.read import read_scan
+from ..report.quality import check_scan
+from .acceptance import (
     Trial,
     judge,
     labels_in,
 )
-from slantrt.calibration.int8 import Ranges
-from slantrt.calibration.ranges import record_ranges, unfit_for_half
-from slantrt.calibration.sensitivity import fit_int8
-from slantrt.core.bundle import Bundle, check_replaceable, write_manifest
-from slantrt.core.errors import InputError, naming
-from slantrt.core.files import ensure_writable, replacing_folder, sha256
-from slantrt.core.plan import SLANT_TILE, Plan, Tile, Windows
-from slantrt.core.progress import Monitor
-from slantrt.core.volume import triple
-from slantrt.engine.cpu.backends import precisions_for
-from slantrt.engine.half import read_graph
-from slantrt.engine.tiles import cut_tile
-from slantrt.imaging.prepare import Preparer
-from slantrt.imaging.read import read_scan
-from slantrt.report.quality import check_scan
+from .int8 import Ranges
+from .ranges import record_ranges, unfit_for_half
+from .sensitivity import fit_int8
 
 _TILES_PER_SCAN = 3  # of a network that serves many
 

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 import onnx
 
-from slantrt.core.bundle import Bundle, write_manifest
-from slantrt.core.manifest import Graphs, Network
-from slantrt.engine import libraries
-from slantrt.engine.half import feature_maps, read_graph
-from slantrt.export.store import GraphStore
+from ..core.bundle import Bundle, write_manifest
+from ..core.manifest import Graphs, Network
+from ..engine import libraries
+from ..engine.half import feature_maps, read_graph
+from ..export.store import GraphStore
 
 Ranges = Mapping[str, tuple[float, float]]
 

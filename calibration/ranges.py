@@ -10,10 +10,10 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from slantrt.core.volume import Array
-from slantrt.engine.cpu.backends import OpenVino
-from slantrt.engine.half import HALF_MAX, HALF_SMALLEST_NORMAL, feature_maps
-from slantrt.engine.runner import Limits
+from ..core.volume import Array
+from ..engine.cpu.backends import OpenVino
+from ..engine.half import HALF_MAX, HALF_SMALLEST_NORMAL, feature_maps
+from ..engine.runner import Limits
 
 _HEADROOM = 4  # other scans will go further than those seen
 

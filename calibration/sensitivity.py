@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 
-from slantrt.calibration.acceptance import (
+from ..core.bundle import Bundle
+from ..core.errors import InputError
+from ..core.progress import Monitor
+from .acceptance import (
     REQUIRED_DICE,
     SLIVER,
     Trial,
@@ -12,10 +15,7 @@ from slantrt.calibration.acceptance import (
     judge,
     labels_in,
 )
-from slantrt.calibration.int8 import Ranges, candidate_layers, quantised_bundle
-from slantrt.core.bundle import Bundle
-from slantrt.core.errors import InputError
-from slantrt.core.progress import Monitor
+from .int8 import Ranges, candidate_layers, quantised_bundle
 
 _MARGIN = 0.008  # ranges fit the calibration scan best, so it has to pass with some to spare
 

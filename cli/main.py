@@ -8,17 +8,15 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from slantrt.cli.arguments import parser
-from slantrt.cli.display import Display
-from slantrt.core.errors import InputError, SlantError
+from ..core.errors import InputError, SlantError
+from .arguments import parser
+from .display import Display
 
 
 def execute(arguments: Sequence[str] | None = None) -> int:
     args, display = parser().parse_args(arguments), Display()
     try:
-        from slantrt.cli import commands
-
-        return int(getattr(commands, args.command)(args, display))
+        return int(args.execute(args, display))
     except SlantError as error:
         display.say(f"slantrt: error: {error}")
         return 2 if isinstance(error, InputError) else 1

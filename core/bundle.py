@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from slantrt.core.errors import InputError
-from slantrt.core.files import sha256, write_files
-from slantrt.core.manifest import FORMAT, Graphs, Manifest
-from slantrt.core.typed_json import parse
-from slantrt.core.volume import Array
+from .errors import InputError
+from .files import sha256, write_files
+from .manifest import FORMAT, Graphs, Manifest
+from .typed_json import parse
+from .volume import Array
 
 MANIFEST = "manifest.json"
 TEMPLATE = "template.nii.gz"

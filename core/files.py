@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from slantrt.core.errors import InputError, SlantError
+from .errors import InputError, SlantError
 
 
 def cache_folder() -> Path:

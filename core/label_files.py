@@ -9,9 +9,9 @@ import itertools
 import re
 from pathlib import Path
 
-from slantrt.core.errors import InputError
-from slantrt.core.labels import MAX_LABEL, Label, LabelTable, default_colour
-from slantrt.core.volume import Triple, triple
+from .errors import InputError
+from .labels import MAX_LABEL, Label, LabelTable, default_colour
+from .volume import Triple, triple
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from slantrt.core.errors import InputError
-from slantrt.core.volume import Array, Triple, triple
+from .errors import InputError
+from .volume import Array, Triple, triple
 
 MAX_LABEL = 2**31 - 1
 _SIDE = re.compile(r"(?<![a-z])(left|right|lh|rh|l|r)(?![a-z])[-_. ]*", re.IGNORECASE)

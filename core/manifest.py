@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Literal
 
-from slantrt.core.errors import InputError
-from slantrt.core.labels import LabelTable
-from slantrt.core.plan import Plan, Windows
-from slantrt.core.volume import Triple
+from .errors import InputError
+from .labels import LabelTable
+from .plan import Plan, Windows
+from .volume import Triple
 
 FORMAT = 1
 PRECISIONS = ("fp32", "fp16", "bf16", "int8")

@@ -7,8 +7,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from slantrt.core.errors import InputError
-from slantrt.core.volume import Triple, triple
+from .errors import InputError
+from .volume import Triple, triple
 
 MNI_SHAPE = (172, 220, 156)
 SLANT_TILE = (96, 128, 88)

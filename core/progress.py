@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from slantrt.core.errors import Cancelled
+from .errors import Cancelled
 
 ProgressCallback = Callable[[str, float], None]
 

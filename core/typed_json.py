@@ -7,7 +7,7 @@ import types
 from functools import cache
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
-from slantrt.core.errors import InputError
+from .errors import InputError
 
 _hints = cache(get_type_hints)
 

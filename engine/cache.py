@@ -13,8 +13,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from slantrt.core.errors import SlantError
-from slantrt.core.files import write_files
+from ..core.errors import SlantError
+from ..core.files import write_files
 
 
 def _digest(content: bytes) -> str:

@@ -10,11 +10,11 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from slantrt.core.errors import DeviceError
-from slantrt.core.plan import Plan, Tile
-from slantrt.core.volume import Array
-from slantrt.engine.runner import Fused
-from slantrt.engine.vote import Ballot
+from ..core.errors import DeviceError
+from ..core.plan import Plan, Tile
+from ..core.volume import Array
+from .runner import Fused
+from .vote import Ballot
 
 Voxels = Array | slice
 NOT_FINITE = (

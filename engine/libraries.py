@@ -8,7 +8,7 @@ import sys
 import threading
 from types import ModuleType
 
-from slantrt.core.errors import require
+from ..core.errors import require
 
 _CONVERTER = "openvino.tools.ovc"
 _importing = threading.Lock()

@@ -8,18 +8,18 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from slantrt.core.bundle import Bundle
-from slantrt.core.errors import DeviceError
-from slantrt.core.plan import Plan
-from slantrt.core.progress import Monitor
-from slantrt.core.volume import Array
-from slantrt.engine import libraries
-from slantrt.engine.cpu.backends import OnnxRuntime
-from slantrt.engine.fusion import NOT_FINITE, MajorityVote, start_fusion
-from slantrt.engine.half import read_graph, to_half
-from slantrt.engine.probe import INPUT, check_probe, probe_input, probe_voxels
-from slantrt.engine.runner import Fused, Limits
-from slantrt.engine.tiles import cut_tile
+from ..core.bundle import Bundle
+from ..core.errors import DeviceError
+from ..core.plan import Plan
+from ..core.progress import Monitor
+from ..core.volume import Array
+from . import libraries
+from .cpu.backends import OnnxRuntime
+from .fusion import NOT_FINITE, MajorityVote, start_fusion
+from .half import read_graph, to_half
+from .probe import INPUT, check_probe, probe_input, probe_voxels
+from .runner import Fused, Limits
+from .tiles import cut_tile
 
 CUDA = "CUDAExecutionProvider"
 _CHUNK = 8192

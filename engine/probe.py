@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from slantrt.core.errors import DeviceError
-from slantrt.core.volume import Array, Triple
+from ..core.errors import DeviceError
+from ..core.volume import Array, Triple
 
 INPUT = "input"
 _SAMPLES = 96

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
-from slantrt.core.plan import Plan
-from slantrt.core.progress import Monitor
-from slantrt.core.threads import cores
-from slantrt.core.volume import Array
+from ..core.plan import Plan
+from ..core.progress import Monitor
+from ..core.threads import cores
+from ..core.volume import Array
 
 NO_AGREEMENT = 255
 

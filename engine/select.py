@@ -6,13 +6,13 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from slantrt.core.bundle import Bundle
-from slantrt.core.errors import DeviceError, InputError, MissingExtra, UnsupportedGraph, require
-from slantrt.core.manifest import PRECISIONS, Manifest
-from slantrt.core.plan import Plan
-from slantrt.engine.gpu.cuda import open_driver
-from slantrt.engine.native.library import not_compiled
-from slantrt.engine.runner import Limits, Runner
+from ..core.bundle import Bundle
+from ..core.errors import DeviceError, InputError, MissingExtra, UnsupportedGraph, require
+from ..core.manifest import PRECISIONS, Manifest
+from ..core.plan import Plan
+from .gpu.drivers import open_driver
+from .native.library import not_compiled
+from .runner import Limits, Runner
 
 BACKENDS = ("tensorrt", "onnxruntime", "openvino")
 _GPU_PRECISIONS = ("fp16", "int8", "fp32")
@@ -106,8 +106,8 @@ def _gpu_candidates(request: Request) -> Iterator[tuple[str, Callable[[Bundle, R
 
 
 def _tensorrt(bundle: Bundle, request: Request) -> Runner:
-    from slantrt.engine.gpu.runner import GpuRunner
-    from slantrt.engine.trt.library import find_library
+    from .gpu.runner import GpuRunner
+    from .trt.library import find_library
 
     driver = open_driver(request.index)
     try:
@@ -122,15 +122,15 @@ def _tensorrt(bundle: Bundle, request: Request) -> Runner:
 def _ort_cuda(bundle: Bundle, request: Request) -> Runner:
     open_driver(request.index).close()  # names a missing driver better than ONNX Runtime would
     require("onnx", "gpu", "ONNX Runtime's CUDA provider")
-    from slantrt.engine.ort_runner import OrtRunner
+    from .ort_runner import OrtRunner
 
     precision = request.precision_among(bundle.manifest, ("fp16", "fp32"))
     return OrtRunner(bundle, request.index, precision, request.limits)
 
 
 def _cpu(bundle: Bundle, request: Request) -> Runner:
-    from slantrt.engine.cpu.backends import OnnxRuntime, OpenVino, precisions_for
-    from slantrt.engine.cpu.runner import HostRunner
+    from .cpu.backends import OnnxRuntime, OpenVino, precisions_for
+    from .cpu.runner import HostRunner
 
     threads = request.limits.cores
     if request.backend == "onnxruntime":

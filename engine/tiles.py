@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from slantrt.core.plan import Tile
-from slantrt.core.volume import Array
+from ..core.plan import Tile
+from ..core.volume import Array
 
 
 def cut_tile(volume: Array, tile: Tile, rescale: bool) -> Array:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from slantrt.core.plan import Box, Plan
-from slantrt.core.volume import Array
-from slantrt.engine.runner import NO_AGREEMENT, Fused
+from ..core.plan import Box, Plan
+from ..core.volume import Array
+from .runner import NO_AGREEMENT, Fused
 
 # A standing packs a class's votes and, inverted, its number: the larger standing wins.
 _VOTE = 1 << 16

@@ -7,26 +7,26 @@ from pathlib import Path
 
 import numpy as np
 
-from slantrt import models
-from slantrt.core.bundle import HARMONISATION, MASK, PROBES, TEMPLATE, Bundle, write_manifest
-from slantrt.core.errors import InputError, naming
-from slantrt.core.label_files import read_label_table
-from slantrt.core.labels import LabelTable, numbered
-from slantrt.core.manifest import Manifest, Network
-from slantrt.core.plan import MNI_SHAPE
-from slantrt.core.progress import Monitor
-from slantrt.core.volume import Array, Volume, grid_affine
-from slantrt.engine.probe import INPUT
-from slantrt.engine.runner import Limits
-from slantrt.export.families import Design, architecture_of, design
-from slantrt.export.matlab import read_harmonisation
-from slantrt.export.request import Request
-from slantrt.export.store import GraphStore
-from slantrt.export.verify import verify
-from slantrt.imaging.intensity import normalise
-from slantrt.imaging.nifti_out import encode_nifti
-from slantrt.imaging.read import read_volume
-from slantrt.imaging.resample import resample, to_ras
+from .. import models
+from ..core.bundle import HARMONISATION, MASK, PROBES, TEMPLATE, Bundle, write_manifest
+from ..core.errors import InputError, naming
+from ..core.label_files import read_label_table
+from ..core.labels import LabelTable, numbered
+from ..core.manifest import Manifest, Network
+from ..core.plan import MNI_SHAPE
+from ..core.progress import Monitor
+from ..core.volume import Array, Volume, grid_affine
+from ..engine.probe import INPUT
+from ..engine.runner import Limits
+from ..imaging.intensity import normalise
+from ..imaging.nifti_out import encode_nifti
+from ..imaging.read import read_volume
+from ..imaging.resample import resample, to_ras
+from .families import Design, architecture_of, design
+from .matlab import read_harmonisation
+from .request import Request
+from .store import GraphStore
+from .verify import verify
 
 _SLANT_AFFINE = grid_affine(1.0, (-86.095, -126.51, -68.25))
 

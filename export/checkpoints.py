@@ -15,8 +15,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from slantrt.core.errors import InputError
-from slantrt.core.volume import Array
+from ..core.errors import InputError
+from ..core.volume import Array
 
 State = dict[str, Array]
 _LEGACY_MAGIC = 0x1950A86A20F9469CFC6C

@@ -8,17 +8,17 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from slantrt.core.bundle import ATLASES
-from slantrt.core.errors import InputError, naming, require
-from slantrt.core.files import sha256
-from slantrt.core.labels import LabelTable, braincolor, numbered
-from slantrt.core.manifest import Recipe
-from slantrt.core.plan import MNI_SHAPE, SLANT_TILE, XYZ, Box, Plan, Tile, Windows, slant_boxes
-from slantrt.core.volume import Triple, triple
-from slantrt.engine.runner import Limits
-from slantrt.export.checkpoints import load_state
-from slantrt.export.graph import Exported
-from slantrt.export.request import Request, detect_architecture, tile_checkpoints
+from ..core.bundle import ATLASES
+from ..core.errors import InputError, naming, require
+from ..core.files import sha256
+from ..core.labels import LabelTable, braincolor, numbered
+from ..core.manifest import Recipe
+from ..core.plan import MNI_SHAPE, SLANT_TILE, XYZ, Box, Plan, Tile, Windows, slant_boxes
+from ..core.volume import Triple, triple
+from ..engine.runner import Limits
+from .checkpoints import load_state
+from .graph import Exported
+from .request import Request, detect_architecture, tile_checkpoints
 
 _TYPICAL_SCAN = (181, 217, 181)  # what `build` compiles a native-space network for
 
@@ -77,7 +77,7 @@ def design(request: Request, architecture: str, template: Triple) -> Design:
     if architecture in ("slant", "self-ensemble"):
         made.labels = braincolor()
     if architecture == "highres3dnet" and not request.labels:
-        from slantrt.export.highres3dnet import label_mapping
+        from .highres3dnet import label_mapping
 
         made.labels, classes, made.midline = label_mapping()
         made.classes = dict.fromkeys(made.networks, classes)
@@ -85,7 +85,7 @@ def design(request: Request, architecture: str, template: Triple) -> Design:
 
 
 def _slant(request: Request, path: Path) -> _Family:
-    from slantrt.export.slant import AXES, export_slant
+    from .slant import AXES, export_slant
 
     harmonised = request.companion("atlas_model", beside_files=False)
     recipe = Recipe("template", "huber" if harmonised else "zscore-mask")
@@ -98,7 +98,7 @@ def _slant(request: Request, path: Path) -> _Family:
 
 
 def _highres3dnet(request: Request, path: Path) -> _Family:
-    from slantrt.export.highres3dnet import HALO, LANDMARKS, export_highres3dnet
+    from .highres3dnet import HALO, LANDMARKS, export_highres3dnet
 
     tiled = request.tiles != 1
     recipe = Recipe("template" if tiled else "native", "landmarks", tiled, landmarks=LANDMARKS)
@@ -111,13 +111,13 @@ def _highres3dnet(request: Request, path: Path) -> _Family:
 
 
 def _voxhrnet(request: Request, path: Path) -> _Family:
-    from slantrt.export.voxhrnet import export_voxhrnet
+    from .voxhrnet import export_voxhrnet
 
     return _Family(lambda file, *_: export_voxhrnet(load_state(file)), Recipe("native", "zscore"))
 
 
 def _self_ensemble(request: Request, path: Path) -> _Family:
-    from slantrt.export.self_ensemble_graph import export_self_ensemble
+    from .self_ensemble_graph import export_self_ensemble
 
     if request.space == "native":
         raise InputError(
@@ -132,7 +132,7 @@ def _self_ensemble(request: Request, path: Path) -> _Family:
 
 
 def _onnx(request: Request, path: Path) -> _Family:
-    from slantrt.export.user_onnx import adopt_onnx
+    from .user_onnx import adopt_onnx
 
     first = adopt_onnx(path, Limits().cores)
 
@@ -228,8 +228,8 @@ def _files(source: Path, tiles: list[str]) -> dict[str, Path]:
 
 
 def _mfcn(request: Request, template: Triple) -> Design:
-    from slantrt.export.mfcn import export_mfcn, regions_of
-    from slantrt.imaging.atlases import read_atlases
+    from ..imaging.atlases import read_atlases
+    from .mfcn import export_mfcn, regions_of
 
     fixed = ("tiles", "fusion", "axes", "space", "intensity", "spacing")
     if len(request.sources) > 1 or any(getattr(request, option) for option in fixed):

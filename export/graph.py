@@ -15,8 +15,8 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from slantrt.core.manifest import Window
-from slantrt.core.volume import Array, Triple
+from ..core.manifest import Window
+from ..core.volume import Array, Triple
 
 Dims = Sequence[int | str]
 ANY_SIZE = ("x", "y", "z")

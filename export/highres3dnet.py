@@ -8,12 +8,12 @@ import numpy as np
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from slantrt.core.labels import LabelTable, braincolor
-from slantrt.core.manifest import Window
-from slantrt.core.volume import Array
-from slantrt.export.checkpoints import State
-from slantrt.export.graph import ANY_SIZE, Exported, Graph, StepGraph
-from slantrt.export.sources import as_function, filled
+from ..core.labels import LabelTable, braincolor
+from ..core.manifest import Window
+from ..core.volume import Array
+from .checkpoints import State
+from .graph import ANY_SIZE, Exported, Graph, StepGraph
+from .sources import as_function, filled
 
 CLASSES = 160
 HALO = 43  # voxels, from its receptive field of 87

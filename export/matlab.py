@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from slantrt.core.errors import InputError, require
-from slantrt.core.volume import Array, Triple
+from ..core.errors import InputError, require
+from ..core.volume import Array, Triple
 
 _NAMES = ("brain_seg", "norm_regressand")
 

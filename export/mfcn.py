@@ -12,11 +12,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from slantrt.core.errors import InputError
-from slantrt.core.volume import triple
-from slantrt.export.checkpoints import State
-from slantrt.export.graph import Exported, Graph
-from slantrt.export.sources import as_function, filled, shape_of
+from ..core.errors import InputError
+from ..core.volume import triple
+from .checkpoints import State
+from .graph import Exported, Graph
+from .sources import as_function, filled, shape_of
 
 MULTIPLE = 8  # of a patch's sides
 

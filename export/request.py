@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import get_args
 
-from slantrt.core.errors import InputError
-from slantrt.core.manifest import Space
-from slantrt.core.volume import Triple, triple
-from slantrt.export.checkpoints import State
+from ..core.errors import InputError
+from ..core.manifest import Space
+from ..core.volume import Triple, triple
+from .checkpoints import State
 
 ARCHITECTURES = ("slant", "highres3dnet", "voxhrnet", "self-ensemble", "mfcn", "onnx")
 INTENSITIES = ("none", "minmax", "zscore", "zscore-mask", "white")

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from slantrt.core.volume import Triple
+from ..core.volume import Triple
 
 CODE = 32
 DETAIL = 16

@@ -7,13 +7,13 @@ import itertools
 import numpy as np
 import torch
 
-from slantrt.core.manifest import Window
-from slantrt.core.plan import Box
-from slantrt.core.volume import Array, Triple, triple
-from slantrt.export.checkpoints import State
-from slantrt.export.graph import Exported, Graph, StepGraph
-from slantrt.export.self_ensemble import CODE, DETAIL, SelfEnsembleUNet
-from slantrt.export.sources import as_function, filled, shape_of
+from ..core.manifest import Window
+from ..core.plan import Box
+from ..core.volume import Array, Triple, triple
+from .checkpoints import State
+from .graph import Exported, Graph, StepGraph
+from .self_ensemble import CODE, DETAIL, SelfEnsembleUNet
+from .sources import as_function, filled, shape_of
 
 
 def export_self_ensemble(state: State, box: Box, volume: Triple) -> Exported:

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from slantrt.export.checkpoints import State
-from slantrt.export.graph import ANY_SIZE, Exported, Graph
-from slantrt.export.sources import as_function, filled
-from slantrt.export.winograd import convolution_step
+from .checkpoints import State
+from .graph import ANY_SIZE, Exported, Graph
+from .sources import as_function, filled
+from .winograd import convolution_step
 
 AXES = (2, 0, 1)  # it sees (z, x, y)
 _ENCODER = (1, 32, 64, 64, 128, 128, 256, 256, 512)

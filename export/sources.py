@@ -7,9 +7,9 @@ from collections.abc import Callable
 import torch
 from torch import nn
 
-from slantrt.core.errors import InputError
-from slantrt.core.volume import Array
-from slantrt.export.checkpoints import State
+from ..core.errors import InputError
+from ..core.volume import Array
+from .checkpoints import State
 
 
 def shape_of(state: State, name: str) -> tuple[int, ...]:

@@ -9,8 +9,8 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from slantrt.core.manifest import Graphs, Split, Step
-from slantrt.export.graph import Exported
+from ..core.manifest import Graphs, Split, Step
+from .graph import Exported
 
 _INLINE_BYTES = 512  # shapes and scales stay in the graph, where shape inference can read them
 

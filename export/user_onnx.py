@@ -10,10 +10,10 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper
 
-from slantrt.core.errors import InputError
-from slantrt.core.volume import Array, Triple, triple
-from slantrt.engine.cpu.backends import OnnxRuntime
-from slantrt.export.graph import ANY_SIZE, Exported
+from ..core.errors import InputError
+from ..core.volume import Array, Triple, triple
+from ..engine.cpu.backends import OnnxRuntime
+from .graph import ANY_SIZE, Exported
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from slantrt.core.errors import InputError, SlantError
-from slantrt.core.manifest import Graphs
-from slantrt.core.volume import Array
-from slantrt.engine.cpu.backends import OpenVino
-from slantrt.engine.cpu.network import load_network
-from slantrt.engine.fusion import Voxels
-from slantrt.engine.probe import probe_input, probe_voxels
-from slantrt.export.graph import Exported
+from ..core.errors import InputError, SlantError
+from ..core.manifest import Graphs
+from ..core.volume import Array
+from ..engine.cpu.backends import OpenVino
+from ..engine.cpu.network import load_network
+from ..engine.fusion import Voxels
+from ..engine.probe import probe_input, probe_voxels
+from .graph import Exported
 
 _TOLERANCE = 1e-3  # root-mean-square error, relative to the source's answer
 

@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from slantrt.core.errors import InputError
-from slantrt.export.checkpoints import State
-from slantrt.export.graph import ANY_SIZE, Exported, Graph
-from slantrt.export.sources import as_function, shape_of
+from ..core.errors import InputError
+from .checkpoints import State
+from .graph import ANY_SIZE, Exported, Graph
+from .sources import as_function, shape_of
 
 
 class _Operations(Protocol):

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from slantrt.core.manifest import Window
-from slantrt.export.graph import Graph, StepGraph
+from ..core.manifest import Window
+from .graph import Graph, StepGraph
 
 _G = np.array([[1, 0, 0], [0.5, 0.5, 0.5], [0.5, -0.5, 0.5], [0, 0, 1]])
 

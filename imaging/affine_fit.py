@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slantrt.core.volume import Array, Volume, apply_affine, grid_affine
+from ..core.volume import Array, Volume, apply_affine, grid_affine
 
 _STIFFNESS = 0.3  # cost of squared shear and uneven stretch, against the unexplained variance
 

@@ -10,10 +10,10 @@ from zipfile import BadZipFile
 import numpy as np
 import SimpleITK as sitk
 
-from slantrt.core.errors import InputError
-from slantrt.core.plan import Box, Plan
-from slantrt.core.progress import Monitor
-from slantrt.core.volume import Array, Triple, triple
+from ..core.errors import InputError
+from ..core.plan import Box, Plan
+from ..core.progress import Monitor
+from ..core.volume import Array, Triple, triple
 
 MARGIN = 3  # voxels around the union of the warped labels
 _DEMONS = ((4, 25), (2, 12))  # voxels to a sample, and iterations

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import SimpleITK as sitk
 
-from slantrt.core.volume import Array, Volume, grid_affine, triple
-from slantrt.imaging.resample import resample
+from ..core.volume import Array, Volume, grid_affine, triple
+from .resample import resample
 
 _SAMPLE_MM = 5.0
 _ITERATIONS = (12, 12, 8)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from slantrt.core.errors import InputError
-from slantrt.core.volume import Array, Volume, triple
-from slantrt.imaging.resample import block_mean, resample, smooth
+from ..core.errors import InputError
+from ..core.volume import Array, Volume, triple
+from .resample import block_mean, resample, smooth
 
 _OUTLIER = 3.0  # times the 99.9th percentile
 

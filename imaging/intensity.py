@@ -6,9 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from slantrt.core.errors import InputError
-from slantrt.core.manifest import Recipe
-from slantrt.core.volume import Array
+from ..core.errors import InputError
+from ..core.manifest import Recipe
+from ..core.volume import Array
 
 PERCENTILES = (1, 10, 20, 30, 40, 50, 60, 70, 80, 90, 99)
 _HUBER_TUNING = 1.345

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from slantrt.core.errors import InputError
+from ..core.errors import InputError
 
 MAX_VOXELS = 2**29  # four times a 0.5 mm scan of 512^3
 MAX_BYTES = 2**32

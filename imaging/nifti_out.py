@@ -10,7 +10,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from slantrt.core.volume import Volume, c_order
+from ..core.volume import Volume, c_order
 
 _MAKER = b"slantrt"
 _GEOMETRY = (

@@ -6,8 +6,8 @@ import itertools
 
 import numpy as np
 
-from slantrt.core.threads import each
-from slantrt.core.volume import Array, Volume, apply_affine, grid_affine, triple
+from ..core.threads import each
+from ..core.volume import Array, Volume, apply_affine, grid_affine, triple
 
 # A typical adult brain is this much smaller, along each axis, than an MNI template.
 TYPICAL_SCALE = 0.9

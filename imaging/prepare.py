@@ -7,18 +7,18 @@ from functools import cached_property
 
 import numpy as np
 
-from slantrt.core.bundle import ATLASES, HARMONISATION, MASK, TEMPLATE, Bundle
-from slantrt.core.plan import Plan
-from slantrt.core.progress import Monitor
-from slantrt.core.threads import each
-from slantrt.core.volume import Array, Triple, Volume, apply_affine, grid_affine, triple
-from slantrt.imaging.atlases import atlas_input, read_atlases
-from slantrt.imaging.bias import bias_field
-from slantrt.imaging.clean import clean
-from slantrt.imaging.intensity import normalise, white_level
-from slantrt.imaging.read import read_volume
-from slantrt.imaging.register import Alignment, Registrar
-from slantrt.imaging.resample import block_mean, resample, shrink, smooth, to_ras
+from ..core.bundle import ATLASES, HARMONISATION, MASK, TEMPLATE, Bundle
+from ..core.plan import Plan
+from ..core.progress import Monitor
+from ..core.threads import each
+from ..core.volume import Array, Triple, Volume, apply_affine, grid_affine, triple
+from .atlases import atlas_input, read_atlases
+from .bias import bias_field
+from .clean import clean
+from .intensity import normalise, white_level
+from .read import read_volume
+from .register import Alignment, Registrar
+from .resample import block_mean, resample, shrink, smooth, to_ras
 
 
 @dataclass(frozen=True, eq=False)

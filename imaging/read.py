@@ -13,13 +13,13 @@ import nibabel as nib
 import numpy as np
 import SimpleITK as sitk
 
-from slantrt.core.errors import InputError, naming
-from slantrt.core.volume import Array, Volume
-from slantrt.imaging import limits
-from slantrt.imaging.formats import itk_files, nibabel_files
-from slantrt.imaging.formats.dicom import read_dicom
-from slantrt.imaging.formats.dicom_files import is_dicom
-from slantrt.imaging.scan import Choices, Scan
+from ..core.errors import InputError, naming
+from ..core.volume import Array, Volume
+from . import limits
+from .formats import itk_files, nibabel_files
+from .formats.dicom import read_dicom
+from .formats.dicom_files import is_dicom
+from .scan import Choices, Scan
 
 _SUFFIX = re.compile(
     r"\.(nii|hdr|img|mgz|mgh|nrrd|nhdr|mha|mhd|mnc|zip|dcm)(\.gz)?$", re.IGNORECASE

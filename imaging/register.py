@@ -11,11 +11,11 @@ from functools import cache
 
 import numpy as np
 
-from slantrt.core.threads import both, each
-from slantrt.core.volume import Array, Volume, apply_affine, grid_affine
-from slantrt.imaging.affine_fit import Samples, in_view, refine, values_at
-from slantrt.imaging.pose_search import resized, search_poses, turned_poses
-from slantrt.imaging.resample import block_mean, enclosing_grid, resample, shrink, smooth
+from ..core.threads import both, each
+from ..core.volume import Array, Volume, apply_affine, grid_affine
+from .affine_fit import Samples, in_view, refine, values_at
+from .pose_search import resized, search_poses, turned_poses
+from .resample import block_mean, enclosing_grid, resample, shrink, smooth
 
 _FINEST_MM = 2.0
 _SAMPLES = 50_000, 8_000, 1_500  # at 2, 4 and 8 mm

@@ -9,8 +9,8 @@ import numpy as np
 import SimpleITK as sitk
 from nibabel import orientations
 
-from slantrt.core.threads import each
-from slantrt.core.volume import Array, Triple, Volume, apply_affine, c_order, grid_affine, triple
+from ..core.threads import each
+from ..core.volume import Array, Triple, Volume, apply_affine, c_order, grid_affine, triple
 
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
 _REVERSED = [2, 1, 0, 3]

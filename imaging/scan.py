@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from slantrt.core.errors import InputError
-from slantrt.core.volume import Array, Volume
+from ..core.errors import InputError
+from ..core.volume import Array, Volume
 
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 

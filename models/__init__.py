@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
-from slantrt.core.errors import InputError
+from ..core.errors import InputError
 
 DEFAULT = "lite-27"
 BUILT_IN = (DEFAULT, "lite")

@@ -5,8 +5,8 @@ from __future__ import annotations
 import hashlib
 import re
 
-from slantrt.core.labels import LabelTable, braincolor
-from slantrt.report.volumes import as_text, encode_csv
+from ..core.labels import LabelTable, braincolor
+from .volumes import as_text, encode_csv
 
 
 def colour_tables(table: LabelTable) -> dict[str, bytes]:

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from slantrt.core.errors import InputError, require
-from slantrt.core.labels import Label, LabelTable
-from slantrt.core.volume import Array
-from slantrt.imaging.formats.dicom import Series
-from slantrt.report.quality import Check
+from ..core.errors import InputError, require
+from ..core.labels import Label, LabelTable
+from ..core.volume import Array
+from ..imaging.formats.dicom import Series
+from .quality import Check
 
 # They must be present though they may be empty, and anonymisers often remove them.
 _MAY_BE_EMPTY = (

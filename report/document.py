@@ -5,11 +5,11 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Mapping, Sequence
 
-from slantrt.core.labels import Label, LabelTable
-from slantrt.core.volume import Array
-from slantrt.report.pdf import HEIGHT, WIDTH, Document
-from slantrt.report.pictures import SIDES, Slices, disagreements, overlays
-from slantrt.report.quality import Check
+from ..core.labels import Label, LabelTable
+from ..core.volume import Array
+from .pdf import HEIGHT, WIDTH, Document
+from .pictures import SIDES, Slices, disagreements, overlays
+from .quality import Check
 
 _MARGIN = 40
 _INNER = WIDTH - 2 * _MARGIN

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import SimpleITK as sitk
 
-from slantrt.core.volume import Array
+from ..core.volume import Array
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zlib
 
-from slantrt.core.volume import Array, Triple
+from ..core.volume import Array, Triple
 
 WIDTH, HEIGHT = 595, 842
 BLACK = (0, 0, 0)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slantrt.core.labels import LabelTable
-from slantrt.core.volume import Array, Volume, apply_affine
-from slantrt.engine.runner import NO_AGREEMENT
-from slantrt.imaging.resample import resample
+from ..core.labels import LabelTable
+from ..core.volume import Array, Volume, apply_affine
+from ..engine.runner import NO_AGREEMENT
+from ..imaging.resample import resample
 
 _SIDE_MM = 200
 _PIXELS = 400

@@ -8,10 +8,10 @@ from typing import Literal
 
 import numpy as np
 
-from slantrt.core.labels import LabelTable, braincolor
-from slantrt.core.volume import Array
-from slantrt.engine.runner import NO_AGREEMENT
-from slantrt.imaging.register import Alignment
+from ..core.labels import LabelTable, braincolor
+from ..core.volume import Array
+from ..engine.runner import NO_AGREEMENT
+from ..imaging.register import Alignment
 
 Status = Literal["pass", "warn", "fail"]
 _WHITE_MATTER = (44, 45)

@@ -6,9 +6,9 @@ import csv
 import io
 from collections.abc import Iterable, Mapping
 
-from slantrt.core.labels import LabelTable
-from slantrt.core.volume import Volume
-from slantrt.report.metrics import label_counts
+from ..core.labels import LabelTable
+from ..core.volume import Volume
+from .metrics import label_counts
 
 HEADER = ("Label Name (BrainCOLOR)", "Label Number (BrainCOLOR)", "Label Volume (mm^3)")
 

@@ -12,12 +12,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from slantrt.core.volume import Array
-from slantrt.engine import libraries
-from slantrt.engine.native.library import find_kernels
-from slantrt.engine.native.network import BlockNetwork
-from slantrt.engine.native.reading import head_of, output_name, program_of
-from slantrt.engine.native.workspace import Workspace
+from ...core.volume import Array
+from .. import libraries
+from ..native.library import find_kernels
+from ..native.network import BlockNetwork
+from ..native.reading import head_of, output_name, program_of
+from ..native.workspace import Workspace
 
 Shapes = dict[str, tuple[int, ...]]
 _starting = threading.Lock()

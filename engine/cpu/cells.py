@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from slantrt.core.manifest import Window
-from slantrt.core.volume import Array, Triple
+from ...core.manifest import Window
+from ...core.volume import Array, Triple
 
 
 def cells_of(voxels: Array) -> Array:

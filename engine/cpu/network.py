@@ -10,14 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
-from slantrt.core.manifest import Graphs, Split, Step
-from slantrt.core.threads import share_out
-from slantrt.core.volume import Array, Triple, triple
-from slantrt.engine.cpu import cells
-from slantrt.engine.cpu.backends import Backend, Model, Session, Shapes
-from slantrt.engine.fusion import Voxels
-from slantrt.engine.native.network import BlockNetwork
-from slantrt.engine.runner import Limits
+from ...core.manifest import Graphs, Split, Step
+from ...core.threads import share_out
+from ...core.volume import Array, Triple, triple
+from ..fusion import Voxels
+from ..native.network import BlockNetwork
+from ..runner import Limits
+from . import cells
+from .backends import Backend, Model, Session, Shapes
 
 Emit = Callable[[Voxels, Array], None]
 _CHUNK = 4096  # voxels whose scores fit a core's cache

@@ -7,16 +7,16 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-from slantrt.core.bundle import Bundle
-from slantrt.core.plan import Key, Plan, Tile
-from slantrt.core.progress import Monitor
-from slantrt.core.threads import each
-from slantrt.core.volume import Array
-from slantrt.engine.cpu.backends import Backend
-from slantrt.engine.cpu.network import Blocks, HostNetwork, load_network
-from slantrt.engine.fusion import Fusion, MajorityVote, Voxels, start_fusion
-from slantrt.engine.runner import Fused, Limits
-from slantrt.engine.tiles import cut_tile
+from ...core.bundle import Bundle
+from ...core.plan import Key, Plan, Tile
+from ...core.progress import Monitor
+from ...core.threads import each
+from ...core.volume import Array
+from ..fusion import Fusion, MajorityVote, Voxels, start_fusion
+from ..runner import Fused, Limits
+from ..tiles import cut_tile
+from .backends import Backend
+from .network import Blocks, HostNetwork, load_network
 
 _DEFAULT_MEMORY = 2 << 30
 _LOADED_SIZE = 8  # a compiled network takes up to this many times its weight files

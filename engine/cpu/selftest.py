@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from slantrt.core.bundle import Bundle
-from slantrt.core.volume import Array
-from slantrt.engine.cpu.backends import Backend
-from slantrt.engine.cpu.network import load_network
-from slantrt.engine.fusion import Voxels
-from slantrt.engine.probe import INPUT, check_probe, probe_input, probe_voxels
+from ...core.bundle import Bundle
+from ...core.volume import Array
+from ..fusion import Voxels
+from ..probe import INPUT, check_probe, probe_input, probe_voxels
+from .backends import Backend
+from .network import load_network
 
 
 def check_network(bundle: Bundle, backend: Backend, precision: str, threads: int) -> None:

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
-import os
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack
@@ -12,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slantrt.core.errors import DeviceError, InputError
-from slantrt.core.volume import Array
+from ...core.errors import DeviceError
+from ...core.volume import Array
 
 THREADS = 256
 _MAX_BLOCKS = 2048
@@ -107,25 +104,6 @@ class Driver(ABC):
     def release(self) -> None:
         """Free all memory, streams and events. Their work must have finished."""
         self._owned.close()
-
-
-def open_driver(index: int) -> Driver:
-    """Use pycuda if the host program does, or if SLANTRT_CUDA_DRIVER says so."""
-    try:
-        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
-    except OSError as error:
-        raise DeviceError(NO_DRIVER) from error
-    default = "pycuda" if "pycuda.driver" in sys.modules else "cuda-bindings"
-    choice = os.environ.get("SLANTRT_CUDA_DRIVER", default)
-    if choice == "pycuda":
-        from slantrt.engine.gpu.pycuda_driver import PyCudaDriver
-
-        return PyCudaDriver(index)
-    if choice == "cuda-bindings":
-        from slantrt.engine.gpu.bindings_driver import BindingsDriver
-
-        return BindingsDriver(index)
-    raise InputError(f"SLANTRT_CUDA_DRIVER is {choice!r}; use cuda-bindings or pycuda")
 
 
 def check_index(index: int, count: int) -> None:

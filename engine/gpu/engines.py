@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from slantrt.core.bundle import Bundle
-from slantrt.core.errors import DeviceError
-from slantrt.core.plan import Key, Tile
-from slantrt.engine.cache import Entry
-from slantrt.engine.gpu.cuda import Driver, OutOfMemory
-from slantrt.engine.gpu.scheduler import Lane, Needs
-from slantrt.engine.gpu.selftest import probe_scores
-from slantrt.engine.probe import INPUT, check_probe, probe_input
-from slantrt.engine.trt.engine import Engine
-from slantrt.engine.trt.library import Library
-from slantrt.engine.trt.plans import Plans
+from ...core.bundle import Bundle
+from ...core.errors import DeviceError
+from ...core.plan import Key, Tile
+from ..cache import Entry
+from ..probe import INPUT, check_probe, probe_input
+from ..trt.engine import Engine
+from ..trt.library import Library
+from ..trt.plans import Plans
+from .cuda import Driver, OutOfMemory
+from .scheduler import Lane, Needs
+from .selftest import probe_scores
 
 
 class Engines:

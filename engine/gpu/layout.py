@@ -8,11 +8,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from slantrt.core.errors import DeviceError
-from slantrt.core.plan import MAX_TILES, Plan
-from slantrt.core.volume import Array
-from slantrt.engine.fusion import NOT_FINITE
-from slantrt.engine.runner import Fused
+from ...core.errors import DeviceError
+from ...core.plan import MAX_TILES, Plan
+from ...core.volume import Array
+from ..fusion import NOT_FINITE
+from ..runner import Fused
 
 _JOB_BYTES = 4 * (8 + MAX_TILES * 20)  # sizeof(Job) in kernels.cu
 

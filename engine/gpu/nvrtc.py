@@ -5,9 +5,9 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from slantrt.core.errors import DeviceError, require
-from slantrt.core.files import cache_folder
-from slantrt.engine.cache import Entry
+from ...core.errors import DeviceError, require
+from ...core.files import cache_folder
+from ..cache import Entry
 
 SOURCE = Path(__file__).with_name("kernels.cu")
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from slantrt.core.errors import DeviceError, require
-from slantrt.core.volume import Array
-from slantrt.engine.gpu.cuda import (
+from ...core.errors import DeviceError, require
+from ...core.volume import Array
+from .cuda import (
     NO_DRIVER,
     THREADS,
     DeviceInfo,

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from slantrt.core.bundle import Bundle
-from slantrt.core.plan import Plan
-from slantrt.core.progress import Monitor
-from slantrt.core.volume import Array
-from slantrt.engine.gpu.cuda import Driver, OutOfMemory
-from slantrt.engine.gpu.engines import Engines
-from slantrt.engine.gpu.layout import Layout
-from slantrt.engine.gpu.nvrtc import compile_kernels
-from slantrt.engine.gpu.scheduler import Scheduler, fusion_bytes
-from slantrt.engine.gpu.selftest import check_fusion
-from slantrt.engine.runner import Fused, Limits
-from slantrt.engine.trt.library import Library
+from ...core.bundle import Bundle
+from ...core.plan import Plan
+from ...core.progress import Monitor
+from ...core.volume import Array
+from ..runner import Fused, Limits
+from ..trt.library import Library
+from .cuda import Driver, OutOfMemory
+from .engines import Engines
+from .layout import Layout
+from .nvrtc import compile_kernels
+from .scheduler import Scheduler, fusion_bytes
+from .selftest import check_fusion
 
 MAX_STREAMS = 8
 _RESERVE = 128 << 20  # for execution contexts, and kernels that load on first use

@@ -6,13 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from slantrt.core.plan import Plan, Tile
-from slantrt.core.progress import Monitor
-from slantrt.core.volume import Array
-from slantrt.engine.fusion import probability_scale
-from slantrt.engine.gpu.cuda import Driver, Pointer
-from slantrt.engine.gpu.layout import Layout
-from slantrt.engine.runner import Fused
+from ...core.plan import Plan, Tile
+from ...core.progress import Monitor
+from ...core.volume import Array
+from ..fusion import probability_scale
+from ..runner import Fused
+from .cuda import Driver, Pointer
+from .layout import Layout
 
 NULL = Pointer(0)
 

@@ -8,17 +8,17 @@ from typing import get_args
 
 import numpy as np
 
-from slantrt.core.errors import DeviceError
-from slantrt.core.plan import Fusion, Plan, Tile, slant_boxes
-from slantrt.core.progress import Monitor
-from slantrt.core.volume import Array, Triple, triple
-from slantrt.engine.fusion import start_fusion
-from slantrt.engine.gpu.cuda import Driver
-from slantrt.engine.gpu.layout import Layout
-from slantrt.engine.gpu.scheduler import NULL, Lane, Needs, Scheduler
-from slantrt.engine.probe import probe_voxels
-from slantrt.engine.tiles import cut_tile
-from slantrt.engine.trt.engine import Engine
+from ...core.errors import DeviceError
+from ...core.plan import Fusion, Plan, Tile, slant_boxes
+from ...core.progress import Monitor
+from ...core.volume import Array, Triple, triple
+from ..fusion import start_fusion
+from ..probe import probe_voxels
+from ..tiles import cut_tile
+from ..trt.engine import Engine
+from .cuda import Driver
+from .layout import Layout
+from .scheduler import NULL, Lane, Needs, Scheduler
 
 _CLASSES = 5
 

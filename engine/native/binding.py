@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from slantrt.core.volume import Array
-from slantrt.engine.native.library import COperation, CSweep, CTensor, padded
-from slantrt.engine.native.program import SIDE, Kind, Operation, Sweep, grid_of, width_of
-from slantrt.engine.native.weights import Packed, reading_order
-from slantrt.engine.native.workspace import Workspace
+from ...core.volume import Array
+from .library import COperation, CSweep, CTensor, padded
+from .program import SIDE, Kind, Operation, Sweep, grid_of, width_of
+from .weights import Packed, reading_order
+from .workspace import Workspace
 
 _CACHED_WEIGHTS = 1 << 19  # bytes that stay in a core's own cache from one batch to the next
 

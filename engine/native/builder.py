@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from slantrt.core.volume import Triple
-from slantrt.engine.native.nodes import Node, Unsupported, require
-from slantrt.engine.native.program import (
+from ...core.volume import Triple
+from .nodes import Node, Unsupported, require
+from .program import (
     Image,
     Kind,
     Operation,

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from slantrt.core.errors import InputError
-from slantrt.core.volume import Array
+from ...core.errors import InputError
+from ...core.volume import Array
 
 SETTING = "SLANTRT_KERNELS"
 INSTRUCTION_SETS = ("avx512", "avx2")  # the faster first

@@ -9,13 +9,13 @@ from __future__ import annotations
 import collections
 from typing import Any
 
-from slantrt.engine.native.builder import Builder
-from slantrt.engine.native.nodes import Node, Unsupported, require
-from slantrt.engine.native.program import (
+from .builder import Builder
+from .nodes import Node, Unsupported, require
+from .program import (
     Program,
     Sweep,
 )
-from slantrt.engine.native.rules import RULES
+from .rules import RULES
 
 
 def lower(model: Any) -> Program | None:

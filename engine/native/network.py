@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from slantrt.core.errors import DeviceError
-from slantrt.core.volume import Array
-from slantrt.engine.fusion import NOT_FINITE
-from slantrt.engine.native.binding import BoundSweep, describe
-from slantrt.engine.native.library import COperation, aligned, padded
-from slantrt.engine.native.program import (
+from ...core.errors import DeviceError
+from ...core.volume import Array
+from ..fusion import NOT_FINITE
+from .binding import BoundSweep, describe
+from .library import COperation, aligned, padded
+from .program import (
     SIDE,
     Kind,
     Moments,
@@ -22,7 +22,7 @@ from slantrt.engine.native.program import (
     wanted_blocks,
     width_of,
 )
-from slantrt.engine.native.workspace import Workspace
+from .workspace import Workspace
 
 Arrays = dict[object, Array]
 _SCORE_BLOCKS = 256  # handed over at a time

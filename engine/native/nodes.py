@@ -5,8 +5,8 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
-from slantrt.core.volume import Array, Triple, triple
-from slantrt.engine.native.program import (
+from ...core.volume import Array, Triple, triple
+from .program import (
     MAX_CHANNELS,
 )
 

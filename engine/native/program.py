@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from slantrt.core.volume import Array, Triple, triple
+from ...core.volume import Array, Triple, triple
 
 SIDE = 4  # of a block
 MAX_CHANNELS = 2048

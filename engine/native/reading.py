@@ -6,9 +6,9 @@ import importlib
 from collections.abc import Mapping
 from typing import Any
 
-from slantrt.engine import libraries
-from slantrt.engine.native.lowering import lower
-from slantrt.engine.native.program import Program, Tensor
+from .. import libraries
+from .lowering import lower
+from .program import Program, Tensor
 
 
 def program_of(model: Any) -> Program | None:

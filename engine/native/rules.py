@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from slantrt.core.volume import Array
-from slantrt.engine.native.builder import Builder, Value, adding
-from slantrt.engine.native.nodes import Node, require
-from slantrt.engine.native.program import (
+from ...core.volume import Array
+from .builder import Builder, Value, adding
+from .nodes import Node, require
+from .program import (
     MAX_CHANNELS,
     Image,
     Kind,

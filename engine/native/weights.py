@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slantrt.core.volume import Array
-from slantrt.engine.native.library import CLayer, Kernels, aligned, padded
-from slantrt.engine.native.program import Kind, Operation, Tensor, width_of
+from ...core.volume import Array
+from .library import CLayer, Kernels, aligned, padded
+from .program import Kind, Operation, Tensor, width_of
 
 _POINTS = 216  # what Winograd's method makes of 27 taps
 

@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 
-from slantrt.core.volume import Array
-from slantrt.engine.native.library import CSweep, Kernels, aligned
-from slantrt.engine.native.weights import WeightStore
+from ...core.volume import Array
+from .library import CSweep, Kernels, aligned
+from .weights import WeightStore
 
 
 class Workspace:

@@ -7,9 +7,9 @@ from typing import Any
 
 import onnx
 
-from slantrt.core.errors import UnsupportedGraph
-from slantrt.engine.half import without_weights
-from slantrt.engine.trt.library import Library
+from ...core.errors import UnsupportedGraph
+from ..half import without_weights
+from .library import Library
 
 Shape = tuple[int, ...]
 _WORKSPACE_BYTES = 1 << 30  # so that a SLANT tile's scratch memory suits a 4 GB device

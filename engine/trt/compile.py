@@ -5,15 +5,16 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator
 
-from slantrt import models
-from slantrt.core.bundle import Bundle
-from slantrt.core.errors import DeviceError, InputError
-from slantrt.core.files import ensure_writable
-from slantrt.core.progress import Monitor
-from slantrt.engine.gpu.cuda import DeviceInfo, open_driver
-from slantrt.engine.select import gpu_precision
-from slantrt.engine.trt.library import Library, find_library
-from slantrt.engine.trt.plans import Plans
+from ... import models
+from ...core.bundle import Bundle
+from ...core.errors import DeviceError, InputError
+from ...core.files import ensure_writable
+from ...core.progress import Monitor
+from ..gpu.cuda import DeviceInfo
+from ..gpu.drivers import open_driver
+from ..select import gpu_precision
+from .library import Library, find_library
+from .plans import Plans
 
 
 @contextlib.contextmanager

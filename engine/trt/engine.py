@@ -6,9 +6,9 @@ import math
 import zlib
 from typing import Any
 
-from slantrt.core.volume import Triple
-from slantrt.engine.gpu.scheduler import Lane
-from slantrt.engine.trt.library import Library
+from ...core.volume import Triple
+from ..gpu.scheduler import Lane
+from .library import Library
 
 
 class Engine:

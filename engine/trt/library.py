@@ -8,8 +8,8 @@ from collections import deque
 from functools import cache
 from typing import Any
 
-from slantrt.core.errors import DeviceError, InputError, MissingExtra
-from slantrt.engine.gpu.cuda import OutOfMemory
+from ...core.errors import DeviceError, InputError, MissingExtra
+from ..gpu.cuda import OutOfMemory
 
 _MODULES = ("tensorrt", "tensorrt_rtx")
 

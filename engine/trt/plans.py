@@ -6,16 +6,16 @@ import platform
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from slantrt.core.bundle import Bundle
-from slantrt.core.errors import require
-from slantrt.core.files import cache_folder
-from slantrt.core.volume import Triple
-from slantrt.engine.cache import Entry
-from slantrt.engine.gpu.cuda import DeviceInfo
-from slantrt.engine.trt.library import Library
+from ...core.bundle import Bundle
+from ...core.errors import require
+from ...core.files import cache_folder
+from ...core.volume import Triple
+from ..cache import Entry
+from ..gpu.cuda import DeviceInfo
+from .library import Library
 
 if TYPE_CHECKING:
-    from slantrt.engine.trt.builder import EngineBuilder
+    from .builder import EngineBuilder
 
 _RECIPE = 1  # raise it when half.py or builder.py would give another engine
 
@@ -49,8 +49,8 @@ class Plans:
 
     def build(self, name: str, shape: Triple) -> bytes:
         require("onnx", "gpu", "Building an engine")
-        from slantrt.engine.half import read_graph, to_half
-        from slantrt.engine.trt.builder import EngineBuilder
+        from ..half import read_graph, to_half
+        from .builder import EngineBuilder
 
         network = self._bundle.manifest.networks[name]
         graphs = network.variant(self._precision)

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from slantrt.core.errors import InputError, require
-from slantrt.core.volume import Array, Volume
-from slantrt.imaging import limits
-from slantrt.imaging.formats.dicom_files import Instance, choose_series, describe, find_series
-from slantrt.imaging.formats.stack import stack_slices
-from slantrt.imaging.scan import Choices, Scan
+from ...core.errors import InputError, require
+from ...core.volume import Array, Volume
+from .. import limits
+from ..scan import Choices, Scan
+from .dicom_files import Instance, choose_series, describe, find_series
+from .stack import stack_slices
 
 # Where an enhanced file keeps what a classic one has at the top level.
 _GROUPS = {

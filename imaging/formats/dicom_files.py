@@ -12,8 +12,8 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from slantrt.core.errors import InputError, require
-from slantrt.imaging import limits
+from ...core.errors import InputError, require
+from .. import limits
 
 _T1 = re.compile(r"(?<![a-z])t1(?![0-9])|mp-?2?_?rage|spgr|bravo|tfl3d|tfe", re.IGNORECASE)
 _NOT_T1 = re.compile(r"(?<![a-z])(t2|map|inv[12])|flair|locali[sz]er|scout|survey", re.IGNORECASE)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import SimpleITK as sitk
 
-from slantrt.core.errors import InputError
-from slantrt.core.volume import Volume
-from slantrt.imaging import limits
-from slantrt.imaging.scan import LPS_TO_RAS, Choices, Scan, no_orientation
+from ...core.errors import InputError
+from ...core.volume import Volume
+from .. import limits
+from ..scan import LPS_TO_RAS, Choices, Scan, no_orientation
 
 _ANATOMICAL_SPACE = re.compile(rb"^space: *(right|left|[RL][AP]S)", re.IGNORECASE | re.MULTILINE)
 

@@ -12,10 +12,10 @@ import numpy as np
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.externals.netcdf import netcdf_file
 
-from slantrt.core.errors import InputError, require
-from slantrt.core.volume import Array, Volume
-from slantrt.imaging import limits
-from slantrt.imaging.scan import Choices, Scan, no_orientation
+from ...core.errors import InputError, require
+from ...core.volume import Array, Volume
+from .. import limits
+from ..scan import Choices, Scan, no_orientation
 
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's code for metres and microns
 _ANALYZE = (

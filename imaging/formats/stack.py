@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from slantrt.core.errors import InputError
-from slantrt.core.volume import Array
-from slantrt.imaging.scan import LPS_TO_RAS
+from ...core.errors import InputError
+from ...core.volume import Array
+from ..scan import LPS_TO_RAS
 
 
 def stack_slices(corners: Array, steps: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import time
 import nibabel as nib
 import pytest
 
-from slantrt.cluster import claim_slot
+from slantrt.cohort.cluster import claim_slot
 from slantrt.imaging.read import read_volume
 from tests.support import dicom, processes
 
@@ -116,7 +116,7 @@ def test_a_cluster_that_loses_a_worker_loses_and_doubles_nothing(tiny, head_file
         busy = next(worker for worker, tasks in client.processing().items() if tasks)
         os.kill(workers[busy], signal.SIGKILL)
         assert batch.wait(120) == 0
-        warm = client.run(lambda: len(__import__("slantrt.cluster").cluster._warm))
+        warm = client.run(lambda: len(__import__("slantrt.cohort.cluster").cohort.cluster._warm))
     assert max(warm.values()) == 1
     rows = table(tmp_path / "out")
     assert [(row["scan"], row["status"]) for row in rows] == [(name, "passed") for name in names]
@@ -126,5 +126,7 @@ def test_a_cluster_that_loses_a_worker_loses_and_doubles_nothing(tiny, head_file
 
 
 def test_workers_on_one_host_claim_different_gpus():
-    other = processes.command(before="import slantrt.cluster as c; print(c.claim_slot()); exit()")
+    other = processes.command(
+        before="import slantrt.cohort.cluster as c; print(c.claim_slot()); exit()"
+    )
     assert (claim_slot(), subprocess.check_output(other).strip(), claim_slot()) == (0, b"1", 0)

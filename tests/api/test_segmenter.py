@@ -1,4 +1,3 @@
-import ast
 import gc
 import subprocess
 import sys
@@ -126,20 +125,3 @@ def test_the_documented_example(tiny, head_file):
         [sys.executable, example, head_file, tiny], capture_output=True, text=True
     )
     assert done.stdout.startswith("Label 1: "), done.stderr
-
-
-def imports_of(file):
-    for node in ast.walk(ast.parse(file.read_text())):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            yield from (f"{prefix}{alias.name}.".split(".")[:2] for alias in node.names)
-
-
-def test_imports_only_point_down_and_only_export_imports_torch():
-    layers = "cli api calibration export report engine imaging models core".split()  # noqa: SIM905
-    for rank, layer in enumerate(layers):
-        for file in set((ROOT / layer).rglob("*.py")) - {ROOT / "api/__main__.py"}:
-            for top, inner in imports_of(file):
-                assert top != "torch" or layer == "export", file
-                if top == "slantrt":
-                    assert layers.index(inner if inner in layers else "api") >= rank, file

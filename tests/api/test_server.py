@@ -23,7 +23,7 @@ def head(head_file):
 
 @pytest.fixture
 def address(quick):
-    from slantrt.server import MrdServer
+    from slantrt.servers.mrd import MrdServer
 
     limits = {"max_connections": 2, "max_bytes": 8 << 20, "idle_seconds": 1.5}
     with MrdServer(quick, "127.0.0.1", 0, **limits, log=lambda line: None) as server:

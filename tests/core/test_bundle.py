@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 
 import slantrt
+from slantrt.api.records import read_record
 from slantrt.core.bundle import Bundle
 from slantrt.core.files import replacing_folder
-from slantrt.records import read_record
 
 STORED = Path(__file__).parents[1] / "stored"
 

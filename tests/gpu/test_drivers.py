@@ -110,8 +110,8 @@ def test_cuda_bindings_drive_a_stand_in_libcuda():
     pytest.importorskip("cuda.bindings.driver")
     script = """
 import ctypes, threading, pytest
-from slantrt.engine.gpu import cuda, nvrtc, selftest
-driver = cuda.open_driver(0)
+from slantrt.engine.gpu import cuda, drivers, nvrtc, selftest
+driver = drivers.open_driver(0)
 assert driver.info == cuda.DeviceInfo("Host", (8, 6), 4 << 30, 13000), driver.info
 def work():
     with driver.current():
@@ -123,7 +123,7 @@ def work():
     print("passed")
 thread = threading.Thread(target=work); thread.start(); thread.join()
 pytest.raises(cuda.DeviceError, driver.allocate, 8).match("INVALID_CONTEXT")
-pytest.raises(cuda.DeviceError, cuda.open_driver, 1).match("no device cuda:1")
+pytest.raises(cuda.DeviceError, drivers.open_driver, 1).match("no device cuda:1")
 driver.close()
 print(ctypes.CDLL("libcuda.so.1").still_held())
 """
@@ -275,7 +275,7 @@ def test_then_onnx_runtime_unless_it_falls_back_to_the_cpu(bundle, monkeypatch, 
 
 def test_cuda_never_falls_back(bundle, tiny, monkeypatch):
     monkeypatch.setattr(select, "open_driver", no_driver)
-    monkeypatch.setattr("slantrt.segmenter.open_driver", no_driver)
+    monkeypatch.setattr("slantrt.api.segmenter.open_driver", no_driver)
     with pytest.raises(DeviceError, match="no NVIDIA driver"):
         select.open_runner(bundle, select.Request("cuda"), None)
     with pytest.raises(DeviceError, match="no NVIDIA driver"):
@@ -296,18 +296,18 @@ def test_doctor_tests_each_device_and_names_remedies(cli, bundle, monkeypatch):
     def broken():
         library = SimulatedTensorRT(SimulatedDevice(), monkeypatch)
         library.tamper = np.negative
-        monkeypatch.setattr("slantrt.doctor.open_driver", lambda index: library.device)
+        monkeypatch.setattr("slantrt.diagnostics.doctor.open_driver", lambda index: library.device)
         return library
 
     monkeypatch.setattr(select, "open_driver", no_driver)
-    monkeypatch.setattr("slantrt.doctor.open_driver", no_driver)
+    monkeypatch.setattr("slantrt.diagnostics.doctor.open_driver", no_driver)
     code, out, _ = cli("doctor", "--model", bundle.folder)
     assert code == 0
     assert "cpu openvino fp32     self-test passed" in out
     assert "no NVIDIA driver was found; install one" in out
 
-    monkeypatch.setattr("slantrt.doctor.open_driver", one_device)
-    monkeypatch.setattr("slantrt.doctor.find_library", broken)
+    monkeypatch.setattr("slantrt.diagnostics.doctor.open_driver", one_device)
+    monkeypatch.setattr("slantrt.diagnostics.doctor.find_library", broken)
     code, out, _ = cli("doctor", "--model", bundle.folder)
     assert code == 1
     assert "Simulated, sm_86" in out

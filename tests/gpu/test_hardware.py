@@ -6,7 +6,7 @@ import pytest
 import slantrt
 from slantrt import models
 from slantrt.core.progress import Monitor
-from slantrt.engine.gpu.cuda import open_driver
+from slantrt.engine.gpu.drivers import open_driver
 from slantrt.engine.runner import Limits
 from slantrt.engine.select import Request, open_runner
 from tests.support.networks import small_bundle, small_plan, small_volume

@@ -12,10 +12,10 @@ import threading
 from collections.abc import Generator, Sequence
 from typing import IO, Any
 
-from slantrt.core.errors import InputError, SlantError, require
-from slantrt.core.files import cache_folder
-from slantrt.jobs import Job, Options, Outcome, process
-from slantrt.segmenter import Segmenter
+from ..api.segmenter import Segmenter
+from ..core.errors import InputError, SlantError, require
+from ..core.files import cache_folder
+from .jobs import Job, Options, Outcome, process
 
 _lock = threading.Lock()
 _warm: dict[str, Segmenter] = {}
@@ -59,7 +59,7 @@ def _own_device(device: str) -> str:
     if device not in ("auto", "cuda"):
         return device
     try:
-        from slantrt.engine.gpu.bindings_driver import device_count
+        from ..engine.gpu.bindings_driver import device_count
 
         count = device_count()
     except SlantError:

@@ -13,7 +13,7 @@ import ismrmrd
 import numpy as np
 from ismrmrd.image import get_dtype_from_data_type
 
-from slantrt.core.errors import InputError
+from ..core.errors import InputError
 
 CONFIG_FILE, CONFIG_TEXT, HEADER, CLOSE, TEXT = 1, 2, 3, 4, 5
 ACQUISITION, IMAGE, WAVEFORM = 1008, 1022, 1026

@@ -11,10 +11,10 @@ from typing import Any
 
 import ismrmrd
 
-from slantrt.core.errors import InputError, SlantError
-from slantrt.mrd_images import summary, to_images, to_volume
-from slantrt.mrd_stream import MrdStream
-from slantrt.segmenter import Segmenter
+from ..api.segmenter import Segmenter
+from ..core.errors import InputError, SlantError
+from .mrd_images import summary, to_images, to_volume
+from .mrd_stream import MrdStream
 
 _NOT_ANATOMY = (ismrmrd.IMTYPE_PHASE, ismrmrd.IMTYPE_IMAG)
 

@@ -9,15 +9,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from slantrt.core.bundle import Bundle
-from slantrt.core.errors import InputError, SlantError, require
-from slantrt.core.files import ensure_writable
-from slantrt.core.progress import ProgressCallback
-from slantrt.imaging.read import scan_suffix
-from slantrt.layouts import Outputs
-from slantrt.records import read_record
-from slantrt.result import NO_VOTES, NOT_DICOM
-from slantrt.segmenter import Segmenter
+from ..api.layouts import Outputs
+from ..api.records import read_record
+from ..api.result import NO_VOTES, NOT_DICOM
+from ..api.segmenter import Segmenter
+from ..core.bundle import Bundle
+from ..core.errors import InputError, SlantError, require
+from ..core.files import ensure_writable
+from ..core.progress import ProgressCallback
+from ..imaging.read import scan_suffix
 
 
 @dataclass(frozen=True)

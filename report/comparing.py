@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from slantrt.core.errors import InputError
-from slantrt.core.label_files import read_label_table
-from slantrt.core.labels import braincolor
-from slantrt.core.volume import Volume, apply_affine
-from slantrt.imaging.read import read_volume
-from slantrt.imaging.resample import box_corners, to_ras
-from slantrt.report.metrics import compare_labels
-from slantrt.report.volumes import as_text, encode_csv
+from ..core.errors import InputError
+from ..core.label_files import read_label_table
+from ..core.labels import braincolor
+from ..core.volume import Volume, apply_affine
+from ..imaging.read import read_volume
+from ..imaging.resample import box_corners, to_ras
+from .metrics import compare_labels
+from .volumes import as_text, encode_csv
 
 
 def _read_labels(path: Path) -> Volume:

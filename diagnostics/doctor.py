@@ -10,24 +10,24 @@ from functools import partial
 from importlib import metadata
 from typing import Literal
 
-import slantrt
-from slantrt.core.bundle import Bundle
-from slantrt.core.errors import SlantError
-from slantrt.core.files import cache_folder, ensure_writable
-from slantrt.engine.cpu.backends import (
+from .. import __version__
+from ..core.bundle import Bundle
+from ..core.errors import SlantError
+from ..core.files import cache_folder, ensure_writable
+from ..engine.cpu.backends import (
     Backend,
     OnnxRuntime,
     OpenVino,
     cpu_precisions,
     precisions_for,
 )
-from slantrt.engine.cpu.selftest import check_network
-from slantrt.engine.gpu.cuda import open_driver
-from slantrt.engine.gpu.nvrtc import nvrtc_version
-from slantrt.engine.native.library import SETTING, find_kernels, not_compiled
-from slantrt.engine.runner import Limits
-from slantrt.engine.select import Request, gpu_precision, open_runner
-from slantrt.engine.trt.library import find_library
+from ..engine.cpu.selftest import check_network
+from ..engine.gpu.drivers import open_driver
+from ..engine.gpu.nvrtc import nvrtc_version
+from ..engine.native.library import SETTING, find_kernels, not_compiled
+from ..engine.runner import Limits
+from ..engine.select import Request, gpu_precision, open_runner
+from ..engine.trt.library import find_library
 
 _PACKAGES = {
     "": ("numpy", "nibabel", "SimpleITK", "openvino"),
@@ -69,7 +69,7 @@ def _version(package: str) -> str | None:
 
 def examine(bundle: Bundle) -> Iterator[Finding]:
     system = f"Python {platform.python_version()}, {platform.system()} {platform.machine()}"
-    yield Finding("ok", "slantrt", f"{slantrt.__version__}, {system}")
+    yield Finding("ok", "slantrt", f"{__version__}, {system}")
     for extra, packages in _PACKAGES.items():
         for package in packages:
             remedy = f"optional; pip install '.[{extra}]'" if extra else "reinstall slantrt"
@@ -135,7 +135,7 @@ def _gpus(bundle: Bundle) -> Iterator[Finding]:
         )
 
     def tensorrt(index: int) -> str:
-        from slantrt.engine.gpu.runner import GpuRunner
+        from ..engine.gpu.runner import GpuRunner
 
         library, precision = find_library(), gpu_precision(bundle.manifest)
         runner = GpuRunner(

@@ -10,22 +10,21 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import slantrt
-from slantrt import models
-from slantrt.cluster import process_on_cluster
-from slantrt.core.bundle import Bundle
-from slantrt.core.errors import InputError
-from slantrt.core.files import write_files
-from slantrt.core.labels import LabelTable
-from slantrt.imaging.formats.dicom_files import is_dicom
-from slantrt.imaging.formats.nibabel_files import sibling
-from slantrt.imaging.read import scan_name, scan_suffix
-from slantrt.jobs import Job, Options, Outcome, check_before_work, process_all
-from slantrt.layouts import distinct_names, outputs
-from slantrt.records import encode_json, read_record, stamp
-from slantrt.report.colours import bids_table
-from slantrt.report.volumes import as_text, encode_csv
-from slantrt.segmenter import Segmenter
+from .. import __version__, models
+from ..api.layouts import distinct_names, outputs
+from ..api.records import encode_json, read_record, stamp
+from ..api.segmenter import Segmenter
+from ..core.bundle import Bundle
+from ..core.errors import InputError
+from ..core.files import write_files
+from ..core.labels import LabelTable
+from ..imaging.formats.dicom_files import is_dicom
+from ..imaging.formats.nibabel_files import sibling
+from ..imaging.read import scan_name, scan_suffix
+from ..report.colours import bids_table
+from ..report.volumes import as_text, encode_csv
+from .cluster import process_on_cluster
+from .jobs import Job, Options, Outcome, check_before_work, process_all
 
 TABLE = "cohort.csv"
 _DESCRIPTION = "dataset_description.json"
@@ -222,7 +221,7 @@ def _bids_files(cohort: Cohort, outcomes: list[Outcome], table: LabelTable) -> d
         "Name": "slantrt segmentations",
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": "slantrt", "Version": slantrt.__version__}],
+        "GeneratedBy": [{"Name": "slantrt", "Version": __version__}],
         "DatasetLinks": {"raw": Path(os.path.relpath(cohort.root, cohort.folder)).as_posix()},
     }
     files = {

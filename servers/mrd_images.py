@@ -8,10 +8,10 @@ from collections.abc import Iterator
 import ismrmrd
 import numpy as np
 
-from slantrt.core.errors import InputError
-from slantrt.core.volume import Array, Volume
-from slantrt.imaging.formats.stack import stack_slices
-from slantrt.result import Result
+from ..api.result import Result
+from ..core.errors import InputError
+from ..core.volume import Array, Volume
+from ..imaging.formats.stack import stack_slices
 
 
 def to_volume(images: list[ismrmrd.Image]) -> tuple[Volume, Array]:

@@ -1,3 +1,0 @@
-from slantrt.cli.main import main
-
-main()

@@ -1,0 +1,56 @@
+"""Segment T1-weighted scans."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+from argparse import Namespace
+from pathlib import Path
+
+from ... import models
+from ...core.errors import InputError
+from ..display import Display
+from ..options import (
+    add_scan_options,
+    model_options,
+    scan_options,
+)
+from ..outcomes import announce, exit_code
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "scans", nargs="*", type=Path, metavar="SCAN", help="a file, or DICOM folder"
+    )
+    parser.add_argument("--example", action="store_true", help="segment the sample head")
+    parser.add_argument(
+        "-o", "--output", type=Path, default=Path(), metavar="DIR", help="default: here"
+    )
+    add_scan_options(parser)
+
+
+def execute(args: Namespace, display: Display) -> int:
+    from ...api.layouts import distinct_names, outputs
+    from ...api.segmenter import Segmenter
+    from ...cohort.jobs import Job, Outcome, check_before_work, process_all
+    from ...core.bundle import Bundle
+
+    scans = args.scans + [models.EXAMPLE] * args.example
+    if not scans:
+        raise InputError("give a scan, or --example for the sample head")
+    names, options, outcomes = distinct_names(scans), scan_options(args), list[Outcome]()
+    jobs = [
+        Job(s, n, outputs(args.output, n, args.layout)) for s, n in zip(scans, names, strict=True)
+    ]
+    check_before_work(jobs, options, Bundle(models.locate(args.model)))
+    progress = display.progress if len(jobs) == 1 else None
+    with (
+        Segmenter(**model_options(args), keep_loaded=len(jobs) > 1) as segmenter,
+        contextlib.closing(process_all(segmenter, jobs, options, progress)) as running,
+    ):
+        for outcome in running:
+            announce(outcome, display, not any(o.record for o in outcomes))
+            outcomes.append(outcome)
+            if progress is None:
+                display.progress("scans", len(outcomes) / len(jobs))
+    return exit_code(outcomes)

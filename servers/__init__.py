@@ -1,0 +1,1 @@
+"""Servers that take scans from a scanner console or a PACS."""
