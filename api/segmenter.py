@@ -21,14 +21,18 @@ from ..core.errors import InputError, SlantError, naming
 from ..core.progress import Monitor, ProgressCallback
 from ..core.volume import Array, Volume
 from ..engine.gpu.drivers import open_driver
+from ..engine.request import Request
 from ..engine.runner import Fused, Limits
-from ..engine.select import Request, open_runner
+from ..engine.select import open_runner
 from ..imaging.prepare import Prepared, Preparer
 from ..imaging.read import as_seen, read_scan
-from ..imaging.resample import resample_labels
 from ..imaging.scan import Choices, Scan
+from ..report.pictures import take_slices
+from ..report.quality import assess
+from ..report.volumes import region_volumes
 from .records import Provenance, describe_input
-from .result import Result
+from .result import Result, result_of
+from .segmentation import Segmentation
 
 T = TypeVar("T")
 _BYTES_PER_VOXEL = 16  # of a scan, for its copies while it is cleaned and aligned
@@ -121,14 +125,37 @@ class Segmenter:
         with _memory_errors():
             fused, provenance = self._infer(prepared, monitor)
             with monitor.stage("restore"):
-                labels = self._restore(fused, prepared, volume)
+                labels = self._preparer.restore(fused.classes, fused.candidates, prepared, volume)
         provenance.input.update(describe_input(path, choices), sha256=_fingerprint(source.volume))
         with monitor.stage("checks"):
-            result = Result(
-                source, volume.affine, labels, prepared, fused, provenance, monitor.seconds
-            )
+            table = self._bundle.manifest.labels
+            volumes = region_volumes(source.volume.with_data(labels), table)
+            quality = assess(prepared, fused, source.volume.spacing, volumes, table)
+            repairs = [*source.warnings, *prepared.warnings, *provenance.warnings()]
+            agreement = None
+            if fused.agreement is not None:
+                agreement = prepared.image.with_data(prepared.cropped(fused.agreement))
+            to_scan = prepared.alignment.to_scan
+            slices = take_slices(prepared.image, volume.with_data(labels), agreement, to_scan)
         monitor.seconds["total"] = time.perf_counter() - began
-        return result
+        return result_of(
+            Segmentation(
+                labels=source.volume.with_data(labels),
+                seen_affine=volume.affine,
+                nifti_header=source.nifti_header,
+                dicom=source.dicom,
+                table=table,
+                volumes=volumes,
+                quality=quality,
+                repairs=repairs,
+                warnings=repairs + quality.doubts,
+                slices=slices,
+                agreement=agreement,
+                template_to_scan=to_scan,
+                provenance=provenance.as_record(),
+                seconds=monitor.seconds,
+            )
+        )
 
     def warm_up(self) -> None:
         """Finish loading and run the model once, so that the first scan is as fast as the rest."""
@@ -193,15 +220,6 @@ class Segmenter:
             future.cancel()
             monitor.abandon()
             raise
-
-    def _restore(self, fused: Fused, prepared: Prepared, scan: Volume) -> Array:
-        classes = prepared.cropped(fused.classes)
-        self._preparer.split_midline(classes, prepared)
-        on_grid = prepared.image.with_data(classes)
-        native = resample_labels(
-            on_grid, scan.shape, scan.affine, threads=self._request.limits.threads
-        )
-        return np.asarray(self._bundle.manifest.labels.values[native.data])
 
 
 def _awaited(future: Future[T], monitor: Monitor) -> T:

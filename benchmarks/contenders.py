@@ -16,8 +16,9 @@ from slantrt.core.progress import Monitor
 from slantrt.core.volume import Array
 from slantrt.engine.cpu.backends import OnnxRuntime, OpenVino
 from slantrt.engine.native.library import SETTING
+from slantrt.engine.request import Request
 from slantrt.engine.runner import Limits
-from slantrt.engine.select import Request, open_runner
+from slantrt.engine.select import open_runner
 from slantrt.engine.tiles import cut_tile
 from slantrt.engine.vote import Ballot
 from slantrt.imaging.read import read_volume

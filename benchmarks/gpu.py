@@ -21,8 +21,9 @@ from slantrt.core.plan import Plan
 from slantrt.core.progress import Monitor
 from slantrt.core.volume import Array
 from slantrt.engine.gpu.drivers import open_driver
+from slantrt.engine.request import Request
 from slantrt.engine.runner import Limits
-from slantrt.engine.select import Request, open_runner
+from slantrt.engine.select import open_runner
 from slantrt.engine.tiles import cut_tile
 
 

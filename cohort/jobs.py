@@ -11,7 +11,8 @@ from typing import Any
 
 from ..api.layouts import Outputs
 from ..api.records import read_record
-from ..api.result import NO_VOTES, NOT_DICOM
+from ..api.saving import NOT_DICOM, write_outputs
+from ..api.segmentation import NO_VOTES
 from ..api.segmenter import Segmenter
 from ..core.bundle import Bundle
 from ..core.errors import InputError, SlantError, require
@@ -87,8 +88,13 @@ def process(
             k: getattr(options, k) for k in ("series", "frame", "orientation")
         }
         result = segmenter.segment(job.scan, **choices, progress=progress, cancel=cancel)
-        result._write(
-            job.outputs, job.name, options.agreement_map, options.dicom_seg, options.overwrite
+        write_outputs(
+            result._segmentation,
+            job.outputs,
+            job.name,
+            options.agreement_map,
+            options.dicom_seg,
+            options.overwrite,
         )
     except SlantError as error:
         return Outcome(job, error=type(error)(str(error)))  # without frames that hold the scan

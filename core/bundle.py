@@ -23,6 +23,7 @@ MASK = "mask.nii.gz"
 PROBES = "probes.npz"
 HARMONISATION = "harmonisation.npz"
 ATLASES = "atlases.npz"
+POSITIONS = "positions.npz"
 _PLAIN_NAME = re.compile(r"\w[\w.-]*", re.ASCII)
 
 
@@ -81,6 +82,15 @@ class Bundle:
     def probes(self) -> dict[str, Array]:
         return self.arrays(PROBES)
 
+    @cached_property
+    def positions(self) -> dict[str, Array]:
+        """By `Tile.position`: a graph's FP32 input ``position``, (1, channels, a, b, c).
+
+        It tells a network where its tile lies, and is passed on unchanged. A network's probe
+        uses that of its first tile in the manifest's plan.
+        """
+        return {name: code.astype(np.float32) for name, code in self.arrays(POSITIONS).items()}
+
     def _locate(self, name: str) -> Path:
         path = self.folder / name
         if not _PLAIN_NAME.fullmatch(name):
@@ -96,7 +106,8 @@ class Bundle:
 def write_manifest(folder: Path, manifest: Manifest) -> Bundle:
     """Seal a folder: list every file that the manifest's networks and recipe use."""
     names = {name for name in manifest.files if not name.endswith((".onnx", ".bin"))}
-    names |= {n for n in (TEMPLATE, MASK, PROBES, HARMONISATION, ATLASES) if (folder / n).exists()}
+    data = TEMPLATE, MASK, PROBES, HARMONISATION, ATLASES, POSITIONS
+    names |= {name for name in data if (folder / name).exists()}
     for network in manifest.networks.values():
         for graphs in filter(None, (network.graphs, network.int8)):
             names |= {*graphs.models, *graphs.weights}

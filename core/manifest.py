@@ -7,10 +7,10 @@ from typing import Literal
 
 from .errors import InputError
 from .labels import LabelTable
-from .plan import Plan, Windows
+from .plan import Plan, Tile, Windows
 from .volume import Triple
 
-FORMAT = 1
+FORMAT = 2
 PRECISIONS = ("fp32", "fp16", "bf16", "int8")
 
 Space = Literal["template", "native"]
@@ -28,6 +28,7 @@ class Recipe:
     bias_correction: bool = True
     grid: Triple | None = None  # template space: its field of view is resampled to this shape
     spacing: float = 1.0  # native space: voxel size in mm
+    interpolation: Literal["linear", "cubic"] = "linear"  # of the scan onto the networks' grid
     landmarks: tuple[float, ...] = ()
     atlas_patches: int = 0  # M-FCN: how many atlas patches accompany each patch of the scan
 
@@ -119,6 +120,8 @@ class Manifest:
     networks: dict[str, Network]
     windows: Windows | None = None
     midline: tuple[int, int] | None = None  # a class, and what it becomes in the right hemisphere
+    opposite: tuple[int, ...] = ()  # each class's twin on the other side, for Tile.swap_sides
+    version: str | None = None  # of the weights, where their maker gave them one
     verdicts: dict[str, Verdict] = field(default_factory=dict)
     files: dict[str, str] = field(default_factory=dict)  # name to SHA-256
 
@@ -126,10 +129,17 @@ class Manifest:
         for tile in self.plan.tiles:
             if tile.network not in self.networks:
                 raise InputError(f"the plan names a network {tile.network!r} that is not there")
+            if tile.swap_sides and sorted(self.opposite) != list(range(len(self.labels))):
+                raise InputError("the plan swaps sides, but the classes have no opposites")
         for name, network in self.networks.items():
             classes = network.classes
             if not classes or not 0 <= min(classes) <= max(classes) < min(len(self.labels), 65535):
                 raise InputError(f"network {name} has classes that the label table lacks")
+
+    def classes_of(self, tile: Tile) -> tuple[int, ...]:
+        """The class that each of the network's output channels stands for in this tile."""
+        classes = self.networks[tile.network].classes
+        return tuple(self.opposite[c] for c in classes) if tile.swap_sides else classes
 
     def accepts(self, precision: str) -> bool:
         verdict = self.verdicts.get(precision)

@@ -17,7 +17,7 @@ MAX_TILES = 4096
 MAX_VOTES = 127  # on one voxel
 
 Key = tuple[str, Triple]
-Fusion = Literal["vote", "mean", "strongest"]
+Fusion = Literal["vote", "mean", "strongest", "probabilities", "logits"]
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,9 @@ class Tile:
     keep: Box  # the part of that box which counts
     axes: Triple = XYZ  # the network's axis i is the volume's axis axes[i]
     source: Triple | None = None  # where its input starts, if not at box.start
+    flip: tuple[int, ...] = ()  # volume axes that are reversed for the network, and back after it
+    swap_sides: bool = False  # the network's left and right classes are exchanged
+    position: str | None = None  # names the array of positions.npz that is its second input
 
     @property
     def crop(self) -> Box:
@@ -76,12 +79,16 @@ class Plan:
 
     ``vote`` takes the majority, and a tie goes to the smaller class. ``mean`` averages
     probabilities. ``strongest`` takes the most probable answer above one half.
+    ``probabilities`` and ``logits`` take a weighted mean of those, as engine/blend.py describes,
+    and keep each voxel's best few classes for the way back to the scan's grid.
     """
 
     shape: Triple
     tiles: tuple[Tile, ...]
     fusion: Fusion = "vote"
     rescale_tiles: bool = False  # stretch each crop to 0..255 by its own extremes
+    # In a weighted mean, a tile's weights along each volume axis; a voxel's is their product.
+    taper: tuple[tuple[float, ...], tuple[float, ...], tuple[float, ...]] | None = None
 
     def __post_init__(self) -> None:
         if not 0 < len(self.tiles) <= MAX_TILES:
@@ -90,6 +97,12 @@ class Plan:
             inside = Box((0, 0, 0), self.shape).contains(tile.box) and tile.box.contains(tile.keep)
             if not inside or sorted(tile.axes) != [0, 1, 2] or min(tile.crop.start) < 0:
                 raise InputError(f"tile {tile.network} does not fit a volume of {self.shape}")
+            if not set(tile.flip) <= set(XYZ):
+                raise InputError(f"tile {tile.network} flips the axes {tile.flip}; use 0, 1 or 2")
+            if self.taper and tuple(map(len, self.taper)) != tile.box.size:
+                raise InputError(f"the plan's taper does not have the size of tile {tile.network}")
+        if self.taper and not all(0 < w <= 1 for weights in self.taper for w in weights):
+            raise InputError("the plan's taper needs weights above 0 and up to 1")
 
     @property
     def input_shape(self) -> Triple:

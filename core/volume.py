@@ -40,6 +40,18 @@ class Volume:
         return Volume(data, self.affine)
 
 
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """Each voxel's best classes after a weighted mean. Both are uint16 (x, y, z, 4), best first.
+
+    Evidence runs from 0 to 65535; for probabilities, that is from 0 to 1. A class that is not
+    listed has none. Where no tile was evaluated, both arrays are zero.
+    """
+
+    classes: Array
+    evidence: Array
+
+
 def apply_affine(affine: Array, points: Array) -> Array:
     """Map points of shape (..., 3)."""
     return np.asarray(points @ affine[:3, :3].T + affine[:3, 3])

@@ -25,8 +25,9 @@ from ..engine.cpu.selftest import check_network
 from ..engine.gpu.drivers import open_driver
 from ..engine.gpu.nvrtc import nvrtc_version
 from ..engine.native.library import SETTING, find_kernels, not_compiled
+from ..engine.request import Request, gpu_precision
 from ..engine.runner import Limits
-from ..engine.select import Request, gpu_precision, open_runner
+from ..engine.select import open_runner
 from ..engine.trt.library import find_library
 
 _PACKAGES = {

@@ -1,4 +1,4 @@
-"""The three fusion rules on the host. gpu/kernels.cu has their twins.
+"""The fusion rules on the host. gpu/kernels.cu has their twins.
 
 A network hands over its scores a few thousand voxels at a time, in its own axis order and from
 several threads, so no rule ever sees a whole tile of scores.
@@ -13,7 +13,9 @@ import numpy as np
 from ..core.errors import DeviceError
 from ..core.plan import Plan, Tile
 from ..core.volume import Array
+from .blend import Blend, evidence_of
 from .runner import Fused
+from .tiles import to_network
 from .vote import Ballot
 
 Voxels = Array | slice
@@ -46,7 +48,7 @@ class Fusion(ABC):
     def begin(self, tile: Tile, classes: tuple[int, ...]) -> Array:
         """Return which voxels of the network's output are wanted."""
         self._tile, self._classes = tile, np.array(classes, self._dtype)
-        return self._begin().transpose(tile.axes)
+        return to_network(self._begin(), tile)
 
     @abstractmethod
     def put(self, voxels: Voxels, scores: Array) -> None:
@@ -63,8 +65,15 @@ class Fusion(ABC):
         kept[self._tile.keep.within(self._tile.box).slices] = True
         return kept
 
+    def _volume_positions(self, kept: Array) -> Array:
+        """For each voxel of the network's output: its flat place in the volume, or else -1."""
+        x, y, z = np.ogrid[self._tile.box.slices]
+        rows = np.where(kept, (x * self._plan.shape[1] + y) * self._plan.shape[2] + z, -1)
+        return to_network(rows, self._tile).ravel()
+
     def _to_box(self, flat: Array) -> Array:
-        return flat.reshape(self._tile.network_shape).transpose(np.argsort(self._tile.axes))
+        turned = flat.reshape(self._tile.network_shape).transpose(np.argsort(self._tile.axes))
+        return np.flip(turned, self._tile.flip)
 
 
 class MajorityVote(Fusion):
@@ -74,7 +83,7 @@ class MajorityVote(Fusion):
 
     def _begin(self) -> Array:
         needed, stand_in = self._ballot.next_tile()
-        self._votes = stand_in.transpose(self._tile.axes).flatten()
+        self._votes = to_network(stand_in, self._tile).flatten()
         return needed
 
     def put(self, voxels: Voxels, scores: Array) -> None:
@@ -101,9 +110,7 @@ class MeanProbability(Fusion):
 
     def _begin(self) -> Array:
         kept = super()._begin()
-        x, y, z = np.ogrid[self._tile.box.slices]
-        rows = np.where(kept, (x * self._plan.shape[1] + y) * self._plan.shape[2] + z, -1)
-        self._rows = rows.transpose(self._tile.axes).ravel()
+        self._rows = self._volume_positions(kept)
         self._spread: Array | None = np.eye(self._sums.shape[1], dtype=np.float32)[self._classes]
         if np.array_equal(self._classes, np.arange(self._sums.shape[1])):
             self._spread = None
@@ -123,6 +130,34 @@ class MeanProbability(Fusion):
 
     def result(self) -> Fused:
         return Fused(self._sums.argmax(axis=1).astype(self._dtype).reshape(self._plan.shape))
+
+
+class WeightedMean(Fusion):
+    """The plan's taper weights the probabilities or logits. `Blend` holds the sums."""
+
+    def __init__(self, plan: Plan, classes: int) -> None:
+        super().__init__(plan, classes)
+        self._blend = Blend(plan)
+
+    def _begin(self) -> Array:
+        kept, tile = super()._begin(), self._tile
+        shares = np.zeros(tile.box.size, np.float32)
+        shares[tile.keep.within(tile.box).slices] = self._blend.shares(tile)
+        self._rows, self._shares = self._volume_positions(kept), to_network(shares, tile).ravel()
+        return kept
+
+    def put(self, voxels: Voxels, scores: Array) -> None:
+        best_of(scores)  # refuses what is not finite
+        rows, shares = self._rows[voxels], self._shares[voxels]
+        kept = rows >= 0
+        channels, evidence = evidence_of(scores[kept], self._plan.fusion)
+        self._blend.add(rows[kept], self._classes[channels], evidence, shares[kept])
+
+    def end(self) -> None:
+        del self._rows, self._shares
+
+    def result(self) -> Fused:
+        return self._blend.result()
 
 
 class Strongest(Fusion):
@@ -155,6 +190,11 @@ class Strongest(Fusion):
 
 
 def start_fusion(plan: Plan, classes: int) -> Fusion:
-    if plan.fusion == "mean":
-        return MeanProbability(plan, classes)
-    return Strongest(plan, classes) if plan.fusion == "strongest" else MajorityVote(plan, classes)
+    rules: dict[str, type[Fusion]] = {
+        "vote": MajorityVote,
+        "mean": MeanProbability,
+        "strongest": Strongest,
+        "probabilities": WeightedMean,
+        "logits": WeightedMean,
+    }
+    return rules[plan.fusion](plan, classes)

@@ -8,7 +8,7 @@ from typing import Protocol
 from ..core.plan import Plan
 from ..core.progress import Monitor
 from ..core.threads import cores
-from ..core.volume import Array
+from ..core.volume import Array, Candidates
 
 NO_AGREEMENT = 255
 
@@ -20,6 +20,7 @@ class Fused:
     # voxel's tiles: the votes that are never skipped. NO_AGREEMENT marks background and voxels
     # with one tile. None if the plan does not vote.
     agreement: Array | None = None
+    candidates: Candidates | None = None  # if the plan takes a weighted mean
 
 
 @dataclass(frozen=True)

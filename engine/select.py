@@ -2,69 +2,15 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 from ..core.bundle import Bundle
-from ..core.errors import DeviceError, InputError, MissingExtra, UnsupportedGraph, require
-from ..core.manifest import PRECISIONS, Manifest
+from ..core.errors import DeviceError, MissingExtra, UnsupportedGraph, require
 from ..core.plan import Plan
 from .gpu.drivers import open_driver
 from .native.library import not_compiled
-from .runner import Limits, Runner
-
-BACKENDS = ("tensorrt", "onnxruntime", "openvino")
-_GPU_PRECISIONS = ("fp16", "int8", "fp32")
-
-
-@dataclass(frozen=True)
-class Request:
-    device: str = "auto"
-    backend: str = "auto"
-    precision: str = "auto"
-    limits: Limits = Limits()  # noqa: RUF009 (it is frozen)
-
-    def __post_init__(self) -> None:
-        if not re.fullmatch(r"auto|cpu|cuda(:\d{1,4})?", self.device):
-            raise InputError(f"unknown device {self.device!r}; use auto, cpu, cuda or cuda:N")
-        for what, allowed in (("backend", BACKENDS), ("precision", PRECISIONS)):
-            if (value := getattr(self, what)) not in ("auto", *allowed):
-                raise InputError(f"unknown {what} {value!r}; use auto, {', '.join(allowed)}")
-        for what in ("threads", "streams", "memory"):
-            if (value := getattr(self.limits, what)) is not None and value < 1:
-                raise InputError(f"{what} must be positive, not {value}")
-        if not self.may_use_cpu and not self.may_use_gpu:
-            raise InputError(
-                f"device {self.device}, backend {self.backend} and precision {self.precision} do "
-                "not go together: fp16 and tensorrt need a GPU, and bf16 needs openvino on a CPU"
-            )
-
-    @property
-    def index(self) -> int:
-        return int(self.device.partition(":")[2] or 0)
-
-    @property
-    def may_use_gpu(self) -> bool:
-        return self.device != "cpu" and self.backend != "openvino" and self.precision != "bf16"
-
-    @property
-    def may_use_cpu(self) -> bool:
-        return (
-            self.device in ("auto", "cpu")
-            and self.backend != "tensorrt"
-            and self.precision != "fp16"
-            and (self.backend, self.precision) != ("onnxruntime", "bf16")
-        )
-
-    def precision_among(self, manifest: Manifest, fastest_first: tuple[str, ...]) -> str:
-        if self.precision != "auto":
-            return self.precision
-        return next(filter(manifest.accepts, fastest_first))
-
-
-def gpu_precision(manifest: Manifest, precision: str = "auto") -> str:
-    return Request(precision=precision).precision_among(manifest, _GPU_PRECISIONS)
+from .request import Request, gpu_precision
+from .runner import Runner
 
 
 def open_runner(bundle: Bundle, request: Request, plan: Plan | None) -> tuple[Runner, str]:
@@ -85,7 +31,9 @@ def open_runner(bundle: Bundle, request: Request, plan: Plan | None) -> tuple[Ru
             return runner, _reasons(faults) or "the first choice"
     if not request.may_use_cpu:
         raise DeviceError(f"cannot run on a GPU. {_reasons(faults)}")
-    runner = _cpu(bundle, request)
+    from .cpu.opening import open_cpu
+
+    runner = open_cpu(bundle, request)
     if plan:
         runner.prepare(plan)
     reason = _reasons(faults) or "as requested"
@@ -126,18 +74,3 @@ def _ort_cuda(bundle: Bundle, request: Request) -> Runner:
 
     precision = request.precision_among(bundle.manifest, ("fp16", "fp32"))
     return OrtRunner(bundle, request.index, precision, request.limits)
-
-
-def _cpu(bundle: Bundle, request: Request) -> Runner:
-    from .cpu.backends import OnnxRuntime, OpenVino, precisions_for
-    from .cpu.runner import HostRunner
-
-    threads = request.limits.cores
-    if request.backend == "onnxruntime":
-        precision = request.precision_among(bundle.manifest, ("fp32",))
-        return HostRunner(bundle, OnnxRuntime(threads), precision, request.limits)
-    native = precisions_for(bundle.manifest.architecture)
-    precision = request.precision_among(bundle.manifest, native)
-    if precision == "bf16" and precision not in native:
-        raise InputError("this CPU has no BF16 instructions; use --precision auto")
-    return HostRunner(bundle, OpenVino(precision, threads), precision, request.limits)

@@ -8,9 +8,15 @@ from ..core.plan import Tile
 from ..core.volume import Array
 
 
+def to_network(box: Array, tile: Tile) -> Array:
+    """A view of an array over the tile's box, (x, y, z), as the network sees it."""
+    return np.flip(box, tile.flip).transpose(tile.axes)
+
+
 def cut_tile(volume: Array, tile: Tile, rescale: bool) -> Array:
     """The network's input (1, channels, ...) from ``volume`` (channels, x, y, z)."""
-    crop = volume[(slice(None), *tile.crop.slices)].transpose(0, *(a + 1 for a in tile.axes))
+    crop = np.flip(volume[(slice(None), *tile.crop.slices)], tuple(a + 1 for a in tile.flip))
+    crop = crop.transpose(0, *(a + 1 for a in tile.axes))
     crop = np.array(crop[None], np.float32, order="C")
     if rescale:
         low, high = crop.min(), crop.max()

@@ -12,6 +12,17 @@ _SAMPLE_MM = 5.0
 _ITERATIONS = (12, 12, 8)
 
 
+def correct_bias(volume: Volume, mask: Array, template: Volume) -> tuple[Volume, float]:
+    """The volume without its shading, and the shading's strength.
+
+    The strength is the field's 98th percentile inside ``mask`` over its 2nd.
+    """
+    field = bias_field(volume, mask, template)
+    inside = field[::3, ::3, ::3][mask[::3, ::3, ::3] > 0]
+    low, high = np.percentile(inside, (2, 98)) if inside.size else (1, 1)
+    return volume.with_data(volume.data / field), float(high / low)
+
+
 def bias_field(volume: Volume, mask: Array, template: Volume) -> Array:
     """The smooth multiplicative field inside ``mask``. ``template`` is aligned to the volume."""
     steps = np.maximum(1, np.rint(_SAMPLE_MM / volume.spacing)).astype(int)

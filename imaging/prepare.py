@@ -11,14 +11,15 @@ from ..core.bundle import ATLASES, HARMONISATION, MASK, TEMPLATE, Bundle
 from ..core.plan import Plan
 from ..core.progress import Monitor
 from ..core.threads import each
-from ..core.volume import Array, Triple, Volume, apply_affine, grid_affine, triple
+from ..core.volume import Array, Candidates, Triple, Volume, apply_affine, grid_affine, triple
 from .atlases import atlas_input, read_atlases
-from .bias import bias_field
+from .bias import correct_bias
+from .candidates import resample_candidates
 from .clean import clean
 from .intensity import normalise, white_level
 from .read import read_volume
 from .register import Alignment, Registrar
-from .resample import block_mean, resample, shrink, smooth, to_ras
+from .resample import block_mean, resample, resample_labels, shrink, smooth, to_ras
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Prepared:
     brain: Array  # the template's mask on that grid
     alignment: Alignment
     warnings: list[str]
+    shading: float | None  # as `correct_bias` measured it, if the recipe has that step
 
     def cropped(self, fused: Array) -> Array:
         """Without the padding that the plan added."""
@@ -78,10 +80,11 @@ class Preparer:
                 raw = np.nan_to_num(upright.data.astype(np.float32), posinf=0, neginf=0)
                 cleaned = upright.with_data(raw)
             image, brain = self._on_grid(cleaned, alignment.to_scan)
+        shading = None
         if recipe.bias_correction:
             with monitor.stage("bias"):
                 template = Volume(self._template.data, alignment.to_scan @ self._template.affine)
-                image = image.with_data(image.data / bias_field(image, brain, template))
+                image, shading = correct_bias(image, brain, template)
         with monitor.stage("intensity"):
             data = normalise(image.data, brain, recipe, self._regression)
         plan = self._manifest.plan_for(image.shape)
@@ -93,9 +96,24 @@ class Preparer:
         else:
             widths = [(0, want - have) for want, have in zip(plan.shape, data.shape, strict=True)]
             channels = np.pad(data, widths, constant_values=data.min())[None]
-        return Prepared(channels, plan, image, brain, alignment, warnings)
+        return Prepared(channels, plan, image, brain, alignment, warnings, shading)
 
-    def split_midline(self, classes: Array, prepared: Prepared) -> None:
+    def restore(
+        self, classes: Array, candidates: Candidates | None, prepared: Prepared, scan: Volume
+    ) -> Array:
+        """Label values on the scan's grid, from the fused classes on the plan's grid."""
+        classes, grid = prepared.cropped(classes), (scan.shape, scan.affine)
+        if candidates is None:
+            self._split_midline(classes, prepared)
+            native = resample_labels(
+                prepared.image.with_data(classes), *grid, threads=self._threads
+            )
+        else:
+            best = Candidates(*map(prepared.cropped, (candidates.classes, candidates.evidence)))
+            native = resample_candidates(best, prepared.image.affine, *grid, threads=self._threads)
+        return np.asarray(self._manifest.labels.values[native.data])
+
+    def _split_midline(self, classes: Array, prepared: Prepared) -> None:
         if self._manifest.midline:
             both, right = self._manifest.midline
             voxels = np.argwhere(classes == both)
@@ -133,6 +151,7 @@ class Preparer:
             affine = scan.affine @ grid_affine(step, (step - 1) / 2)
         source = shrink(scan, float(np.linalg.norm(affine[:3, :3], axis=0).min()))
         native = recipe.space == "native"
-        image = resample(source, shape, affine, extend=native, threads=self._threads)
+        order = 3 if recipe.interpolation == "cubic" else 1
+        image = resample(source, shape, affine, order=order, extend=native, threads=self._threads)
         mask = Volume(self._mask.data, to_scan @ self._mask.affine)
         return image, resample(mask, shape, affine, order=0, threads=self._threads).data > 0

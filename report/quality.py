@@ -10,7 +10,8 @@ import numpy as np
 
 from ..core.labels import LabelTable, braincolor
 from ..core.volume import Array
-from ..engine.runner import NO_AGREEMENT
+from ..engine.runner import NO_AGREEMENT, Fused
+from ..imaging.prepare import Prepared
 from ..imaging.register import Alignment
 
 Status = Literal["pass", "warn", "fail"]
@@ -24,6 +25,43 @@ class Check:
     status: Status
     value: float
     message: str
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """What the quality checks found in one scan."""
+
+    checks: list[Check]
+    agreement_by_region: dict[int, float]  # by label value, from 0 to 1; empty without votes
+
+    @property
+    def passed(self) -> bool:
+        return all(check.status != "fail" for check in self.checks)
+
+    @property
+    def doubts(self) -> list[str]:
+        """The message of each check that warned or failed."""
+        return [check.message for check in self.checks if check.status != "pass"]
+
+
+def assess(
+    prepared: Prepared,
+    fused: Fused,
+    spacing: Array,
+    volumes: Mapping[int, float],
+    table: LabelTable,
+) -> Assessment:
+    """Run every check. ``spacing`` is the scan's own voxel size in mm."""
+    on_grid, by_region = table.values[prepared.cropped(fused.classes)], {}
+    if fused.agreement is not None:
+        by_region = agreement_by_region(on_grid, prepared.cropped(fused.agreement))
+    checks = [
+        *check_scan(prepared.alignment),
+        check_resolution(spacing),
+        *check_labels(volumes, table, prepared.labelled_share(on_grid)),
+        *check_agreement(by_region, table),
+    ]
+    return Assessment(checks, by_region)
 
 
 def _judge(name: str, value: float, fail: bool, warn: bool, fine: str, doubt: str) -> Check:

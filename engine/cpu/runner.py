@@ -14,7 +14,7 @@ from ...core.threads import each
 from ...core.volume import Array
 from ..fusion import Fusion, MajorityVote, Voxels, start_fusion
 from ..runner import Fused, Limits
-from ..tiles import cut_tile
+from ..tiles import cut_tile, to_network
 from .backends import Backend
 from .network import Blocks, HostNetwork, load_network
 
@@ -68,9 +68,9 @@ class HostRunner:
         fusion = start_fusion(plan, len(manifest.labels))
         try:
             for index, (tile, network) in enumerate(self._with_networks(plan.tiles)):
-                needed = fusion.begin(tile, manifest.networks[tile.network].classes)
+                needed = fusion.begin(tile, manifest.classes_of(tile))
                 if region is not None:
-                    needed = needed & region[tile.box.slices].transpose(tile.axes)
+                    needed = needed & to_network(region[tile.box.slices], tile)
                 if needed.any():
                     image = cut_tile(volume, tile, plan.rescale_tiles)
                     _evaluate(network, image, needed, fusion, monitor)

@@ -12,7 +12,7 @@ from ...core.files import ensure_writable
 from ...core.progress import Monitor
 from ..gpu.cuda import DeviceInfo
 from ..gpu.drivers import open_driver
-from ..select import gpu_precision
+from ..request import gpu_precision
 from .library import Library, find_library
 from .plans import Plans
 

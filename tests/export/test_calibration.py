@@ -8,7 +8,7 @@ from slantrt import models
 from slantrt.calibration import acceptance
 from slantrt.core.bundle import Bundle
 from slantrt.engine.cpu.backends import cpu_precisions
-from slantrt.engine.select import gpu_precision
+from slantrt.engine.request import gpu_precision
 from slantrt.export.graph import ANY_SIZE, Graph
 from tests.support.networks import save_thresholder
 

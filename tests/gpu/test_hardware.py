@@ -7,8 +7,9 @@ import slantrt
 from slantrt import models
 from slantrt.core.progress import Monitor
 from slantrt.engine.gpu.drivers import open_driver
+from slantrt.engine.request import Request
 from slantrt.engine.runner import Limits
-from slantrt.engine.select import Request, open_runner
+from slantrt.engine.select import open_runner
 from tests.support.networks import small_bundle, small_plan, small_volume
 from tests.support.shared import mean_dice
 
