@@ -1,11 +1,14 @@
-"""Expected failures. Each message names the file, the cause and the remedy."""
+"""The errors that slantrt raises. Each message names the file, the cause and the remedy."""
 
 from __future__ import annotations
 
 import importlib
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
+
+_log = logging.getLogger(__name__)
 
 
 class SlantError(Exception):
@@ -30,6 +33,35 @@ class MissingExtra(InputError):
 
 class UnsupportedGraph(InputError):
     """A network that TensorRT cannot build."""
+
+
+class InternalError(SlantError):
+    """A bug in slantrt, and no fault of the input. ``__cause__`` is the original exception."""
+
+
+def as_bug(error: BaseException, source: object = None) -> InternalError:
+    """Describe an unexpected exception as a bug, and log its traceback at debug level.
+
+    Args:
+        error: An exception that slantrt did not raise on purpose.
+        source: The file or request that was being worked on, if there is one.
+
+    Returns:
+        An error to raise or report, with ``error`` as its cause.
+    """
+    prefix = "" if source is None else f"{source}: "
+    _log.debug("%sunexpected %s", prefix, type(error).__name__, exc_info=error)
+    bug = InternalError(
+        f"{prefix}unexpected {type(error).__name__} ({summary(error)}); this is a bug in slantrt: "
+        "please report it, with the traceback that --debug prints"
+    )
+    bug.__cause__ = error
+    return bug
+
+
+def summary(error: BaseException) -> str:
+    """The last line of an exception's message, short enough to quote inside one of ours."""
+    return (str(error).strip() or type(error).__name__).splitlines()[-1].strip()[:160]
 
 
 @contextmanager
