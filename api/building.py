@@ -12,7 +12,7 @@ from ..core.errors import InputError, SlantError, require
 from ..core.files import ensure_writable, replacing_folder
 from ..core.progress import Monitor, ProgressCallback
 from ..engine.trt.compile import compile_bundle, toolchain
-from ..export.request import Request
+from ..export.request import Request, Source
 
 PathLike = str | os.PathLike[str]
 TARGETS = ("auto", "cpu", "cuda")
@@ -80,8 +80,8 @@ def run_build(
         groups = [_compile(Bundle(folder), target, precision, monitor) for folder in folders]
         return folders[0], list(dict.fromkeys(note for group in groups for note in group))
 
-    request = Request(tuple(map(Path, sources)), **choices)
-    first = request.sources[0].resolve()
+    request = Request(tuple(Source(Path(source)) for source in sources), **choices)
+    first = request.sources[0].path.resolve()
     folder = Path(output or f"{first.name.partition('.')[0]}-bundle")
     check_replaceable(folder)
     ensure_writable(folder.resolve().parent)
@@ -94,10 +94,10 @@ def run_build(
             pass
     with replacing_folder(folder) as staging:
         with monitor.stage("export"):
-            bundle = assemble(request, staging, monitor)
+            bundle, notes = assemble(request, staging, monitor)
         if check_precision:
             bundle = screen(bundle, monitor)
-        notes = describe(bundle.manifest) + _compile(bundle, target, precision, monitor)
+        notes += describe(bundle.manifest) + _compile(bundle, target, precision, monitor)
     return folder, [note.replace(str(staging), str(folder)) for note in notes]
 
 

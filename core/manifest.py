@@ -122,6 +122,7 @@ class Manifest:
     midline: tuple[int, int] | None = None  # a class, and what it becomes in the right hemisphere
     opposite: tuple[int, ...] = ()  # each class's twin on the other side, for Tile.swap_sides
     version: str | None = None  # of the weights, where their maker gave them one
+    intracranial: int | None = None  # the class of the cranial cavity outside the brain
     verdicts: dict[str, Verdict] = field(default_factory=dict)
     files: dict[str, str] = field(default_factory=dict)  # name to SHA-256
 

@@ -138,9 +138,12 @@ class Windows:
     halo: int | None = None  # the network's reach, if a large volume may be cut into slabs
     max_voxels: int = 8_000_000  # of one such slab
 
+    def padded(self, shape: Triple) -> Triple:
+        return triple(side + -side % self.multiple for side in shape)
+
     def plan(self, like: Plan, shape: Triple) -> Plan:
         """The networks and views of ``like``, laid over ``shape``."""
-        padded = triple(-(-side // self.multiple) * self.multiple for side in shape)
+        padded = self.padded(shape)
         if self.size:
             padded = triple(map(max, shape, self.size))
             counts = [

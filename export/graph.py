@@ -34,7 +34,7 @@ class Exported:
     """One network's graphs, and the source that they must agree with."""
 
     whole: onnx.ModelProto
-    source: Callable[[Array], Array]
+    source: Callable[..., Array]  # from the image, and the position if the graph takes one
     outputs: int
     probe_shape: Triple
     channels: int = 1

@@ -36,9 +36,11 @@ def filled(make: Callable[[], nn.Module], state: State, unused: tuple[str, ...] 
     return module.eval()
 
 
-def as_function(module: Callable[[torch.Tensor], torch.Tensor]) -> Callable[[Array], Array]:
-    def run(image: Array) -> Array:
+def as_function(module: Callable[..., torch.Tensor]) -> Callable[..., Array]:
+    """The module as a function of NumPy arrays."""
+
+    def run(*inputs: Array) -> Array:
         with torch.inference_mode():
-            return module(torch.from_numpy(image)).numpy()
+            return module(*map(torch.from_numpy, inputs)).numpy()
 
     return run

@@ -1,59 +1,68 @@
-"""Checking the graphs written to a bundle against their source."""
+"""Checking a graph that was written to a bundle against the network that it came from."""
 
 from __future__ import annotations
 
-import threading
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ..core.errors import InputError, SlantError
-from ..core.manifest import Graphs
+from ..core.threads import cores
 from ..core.volume import Array
-from ..engine.cpu.backends import OpenVino
-from ..engine.cpu.network import load_network
-from ..engine.fusion import Voxels
+from ..engine import libraries
 from ..engine.probe import probe_input, probe_voxels
 from .graph import Exported
 
 _TOLERANCE = 1e-3  # root-mean-square error, relative to the source's answer
 
 
-def verify(folder: Path, graphs: Graphs, exported: Exported, block: Array, threads: int) -> Array:
-    """Compare the whole and the split graph with the source. Return the probe's answer."""
-    image = probe_input(block, exported.probe_shape)
+def verify(graph: Path, exported: Exported, block: Array, position: Array | None) -> Array:
+    """Run the stored graph and its source on the probe, and refuse a difference.
+
+    Args:
+        graph: The ONNX file.
+        exported: What it was written from.
+        block: The probe's intensities, (channels, x, y, z).
+        position: The graph's second input, if it has one.
+
+    Returns:
+        The source's scores at the probe's voxels, (voxels, classes).
+    """
+    inputs = {"image": probe_input(block, exported.probe_shape)}
+    if position is not None:
+        inputs["position"] = position.astype(np.float32)
     try:
-        expected = exported.source(image).reshape(exported.outputs, -1).T
+        expected = exported.source(*inputs.values())[0]
     except RuntimeError as error:
         raise InputError(f"its layers do not fit together: {error}") from error
-    for variant in dict.fromkeys((replace(graphs, split=None), graphs)):
-        error_found = _error(folder, variant, exported, image, expected, threads)
-        if not error_found <= _TOLERANCE:
-            raise SlantError(
-                f"{graphs.whole} differs from its source by {error_found:.2g} (limit "
-                f"{_TOLERANCE}), so no bundle was written"
-            )
-    return np.ascontiguousarray(expected[probe_voxels(exported.probe_shape)])
+    difference = _relative_error(_run(graph, inputs)[0], expected)
+    if not difference <= _TOLERANCE:
+        raise SlantError(
+            f"{graph.name} differs from its source by {difference:.2g} (limit {_TOLERANCE}), "
+            "so no bundle was written"
+        )
+    voxels = probe_voxels(exported.probe_shape)
+    return np.ascontiguousarray(expected.reshape(exported.outputs, -1)[:, voxels].T)
 
 
-def _error(
-    folder: Path, graphs: Graphs, exported: Exported, image: Array, expected: Array, threads: int
-) -> float:
-    totals, lock = np.zeros(3), threading.Lock()
-
-    def compare(voxels: Voxels, scores: Array) -> None:
-        wanted = expected[voxels]
-        sums = np.square(scores - wanted).sum(), np.square(wanted).sum(), len(scores)
-        with lock:
-            totals[:] += sums
-
-    shape = exported.probe_shape
+def _run(graph: Path, inputs: dict[str, Array]) -> Array:
+    core = libraries.openvino().Core()
+    settings = {"INFERENCE_PRECISION_HINT": "f32", "INFERENCE_NUM_THREADS": cores(None)}
     try:
-        backend = OpenVino("fp32", threads)
-        network = load_network(backend, graphs, folder.joinpath, exported.channels, shape, threads)
-        network.evaluate(image, np.ones(shape, bool), compare)
+        model = core.read_model(graph)
+        model.reshape({name: list(array.shape) for name, array in inputs.items()})
+        compiled = core.compile_model(model, "CPU", settings | {"ENABLE_CPU_PINNING": False})
+        return np.asarray(compiled(inputs, share_outputs=True)[0])
     except RuntimeError as error:
         cause = " ".join(str(error).split())[-300:]
         raise InputError(f"OpenVINO cannot run this network: {cause}") from error
-    return float(np.sqrt(totals[0] / (totals[1] + 1e-30))) if totals[2] == len(expected) else np.inf
+
+
+def _relative_error(found: Array, expected: Array) -> float:
+    """Summed class by class, so that no third array of all the scores is made."""
+    if found.shape != expected.shape:
+        return np.inf
+    pairs = zip(found, expected, strict=True)
+    error = sum(np.square(ours - theirs, dtype=np.float64).sum() for ours, theirs in pairs)
+    total = sum(np.square(theirs, dtype=np.float64).sum() for theirs in expected)
+    return float(np.sqrt(error / (total + 1e-30)))

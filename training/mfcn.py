@@ -17,7 +17,7 @@ from torch.nn import functional as F
 
 from slantrt.core.bundle import MASK, TEMPLATE
 from slantrt.core.volume import Array, triple
-from slantrt.export.mfcn import MULTIPLE, GuidedFCN
+from slantrt.export.families.mfcn import MULTIPLE, GuidedFCN
 from slantrt.imaging.atlases import Atlases, centred, guided_patch, region_box
 from training.mfcn_atlases import make_atlases, warped_onto
 from training.optimiser import Optimiser

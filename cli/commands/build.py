@@ -21,8 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a checkpoint, a folder of tiles, an ONNX file or a bundle; several form an "
         "ensemble, and none means the built-in models")  # fmt: skip
     add("-o", "--output", type=Path, metavar="BUNDLE", help="default: SOURCE-bundle")
-    add("--arch", choices=("slant", "highres3dnet", "voxhrnet", "self-ensemble", "mfcn", "onnx"),
-        help="default: told from the checkpoint")  # fmt: skip
+    add("--arch", metavar="FAMILY", help="the network family (default: told from the source)")
     add("--tiles", type=int, choices=(1, 8, 27))
     add("--target", default="auto", choices=("auto", "cpu", "cuda"),
         help="auto builds TensorRT engines where it can")  # fmt: skip

@@ -20,10 +20,10 @@ from slantrt.engine.cpu.backends import OnnxRuntime, OpenVino
 from slantrt.engine.cpu.network import load_network
 from slantrt.engine.cpu.runner import HostRunner
 from slantrt.engine.runner import Limits
-from slantrt.export import slant
-from slantrt.export.highres3dnet import label_mapping
+from slantrt.export.families import slant
+from slantrt.export.families.highres3dnet import label_mapping
+from slantrt.export.families.voxhrnet import export_voxhrnet
 from slantrt.export.store import GraphStore
-from slantrt.export.voxhrnet import export_voxhrnet
 from slantrt.models import default_file
 from tests.support import processes
 from tests.support.checkpoints import save_as_pytorch_0_2, save_modern

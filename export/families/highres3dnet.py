@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ..core.labels import LabelTable, braincolor
-from ..core.manifest import Window
-from ..core.volume import Array
-from .checkpoints import State
-from .graph import ANY_SIZE, Exported, Graph, StepGraph
-from .sources import as_function, filled
+from ...core.labels import LabelTable, braincolor
+from ...core.manifest import Recipe, Window
+from ...core.plan import Windows
+from ...core.volume import Array
+from ..checkpoints import State
+from ..design import Design
+from ..graph import ANY_SIZE, Exported, Graph, StepGraph
+from ..layout import Layout, lay_out
+from ..request import Request, Source
+from ..sources import as_function, filled
+from ..template import find_template
 
 CLASSES = 160
 HALO = 43  # voxels, from its receptive field of 87
@@ -31,6 +37,24 @@ _MERGED = {
     44: (39, *range(47, 53), 60),  # periventricular and lobar white matter, and the claustrum
     45: (40, *range(54, 60), 61),
 }
+
+
+def recognises(source: Source) -> bool:
+    return "block.0.convolutional_block.1.weight" in source.parameter_names
+
+
+def design(request: Request) -> Design:
+    """With the user's own label table its 160 classes are kept; otherwise they are mapped."""
+    labels, classes, midline = (None, None, None) if request.labels else label_mapping()
+    tiled = request.tiles != 1
+    layout = Layout(
+        lambda source, *_: replace(export_highres3dnet(source.state), classes=classes),
+        Recipe("template" if tiled else "native", "landmarks", tiled, landmarks=LANDMARKS),
+        tiles=27,
+        windows=Windows(halo=HALO),
+    )
+    made = lay_out(request, layout, find_template(request, request.sources[0].path))
+    return replace(made, labels=labels, midline=midline)
 
 
 def label_mapping() -> tuple[LabelTable, tuple[int, ...], tuple[int, int]]:

@@ -10,10 +10,38 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper
 
-from ..core.errors import InputError
-from ..core.volume import Array, Triple, triple
-from ..engine.cpu.backends import OnnxRuntime
-from .graph import ANY_SIZE, Exported
+from ...core.errors import InputError
+from ...core.manifest import Recipe
+from ...core.plan import Windows
+from ...core.threads import cores
+from ...core.volume import Array, Triple, triple
+from ...engine.cpu.backends import OnnxRuntime
+from ..design import Design
+from ..graph import ANY_SIZE, Exported
+from ..layout import Layout, lay_out
+from ..request import Request, Source, tile_checkpoints
+from ..template import find_template
+
+
+def recognises(source: Source) -> bool:
+    return source.path.suffix.lower() == ".onnx"
+
+
+def design(request: Request) -> Design:
+    path = request.sources[0].path
+    if path.is_dir():
+        path = next(iter(tile_checkpoints(path).values()))
+    first = adopt_onnx(path, cores(None))
+
+    def export(source: Source, *_: object) -> Exported:
+        adopted = first if source.path == path else adopt_onnx(source.path, cores(None))
+        if (adopted.size, adopted.multiple) != (first.size, first.multiple):
+            raise InputError(f"takes another input size than {path.name}")
+        return adopted.exported
+
+    recipe = Recipe("native", "zscore", bias_correction=False)
+    layout = Layout(export, recipe, size=first.size, windows=Windows(multiple=first.multiple))
+    return lay_out(request, layout, find_template(request, request.sources[0].path))
 
 
 @dataclass(frozen=True)

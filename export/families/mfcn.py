@@ -7,18 +7,65 @@ A checkpoint holds ``VALUE.MEMBER.*`` for each label value and ensemble member, 
 from __future__ import annotations
 
 import functools
+from dataclasses import asdict
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ..core.errors import InputError
-from ..core.volume import triple
-from .checkpoints import State
-from .graph import Exported, Graph
-from .sources import as_function, filled, shape_of
+from ...core.bundle import ATLASES
+from ...core.errors import InputError
+from ...core.labels import LabelTable, braincolor, numbered
+from ...core.manifest import Recipe
+from ...core.plan import Box, Plan, Tile
+from ...core.volume import triple
+from ...imaging.atlases import read_atlases
+from ..checkpoints import State
+from ..design import Design, Pending
+from ..graph import Exported, Graph
+from ..request import Request, Source
+from ..sources import as_function, filled, shape_of
+from ..template import find_template
 
 MULTIPLE = 8  # of a patch's sides
+
+
+def recognises(source: Source) -> bool:
+    return any(name.endswith(".0.branches.0.0.weight") for name in source.parameter_names)
+
+
+def design(request: Request) -> Design:
+    """One tile for each region. Their inputs lie side by side, and each scan moves their boxes."""
+    fixed = ("tiles", "fusion", "axes", "space", "intensity", "spacing")
+    if len(request.sources) > 1 or any(getattr(request, option) for option in fixed):
+        raise InputError(f"M-FCN takes one checkpoint, and none of --{', --'.join(fixed)}")
+    source = request.sources[0]
+    state, atlases = source.state, read_atlases(source.folder / ATLASES)
+    regions = regions_of(state)
+    if regions != atlases.values[1:].tolist():
+        raise InputError(f"its regions are not those of the {ATLASES} beside it")
+    tiles, networks, offset = [], {}, 0
+    for index, region in enumerate(regions, 1):
+        name, box = f"region{region}", Box((0, 0, 0), triple(state[f"{region}.size"]))
+        tiles.append(Tile(name, box, box, source=(offset, 0, 0)))
+        networks[name] = Pending(source.path, functools.partial(export_mfcn, state, region, index))
+        offset += box.size[0]
+    template = find_template(request, source.folder)
+    patches = _atlas_count(_below(state, f"{regions[0]}."))
+    known = {label.value: label for label in braincolor().classes}
+    labels = numbered((0, *regions))
+    if known.keys() >= set(regions):
+        labels = LabelTable(tuple(known[value] for value in (0, *regions)))
+    grid, landmarks = template.shape, atlases.landmarks
+    return Design(
+        Recipe("template", "match", grid=grid, landmarks=landmarks, atlas_patches=patches),
+        Plan(grid, tuple(tiles), "strongest"),
+        networks,
+        template,
+        labels,
+        arrays={ATLASES: {name: np.asarray(value) for name, value in asdict(atlases).items()}},
+    )
 
 
 class _Pair(nn.Sequential):
@@ -67,14 +114,19 @@ def _below(state: State, prefix: str) -> State:
     return {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
 
 
-def export_mfcn(checkpoint: State, region: int) -> Exported:
+def _atlas_count(state: State) -> int:
+    return len({name.split(".")[2] for name in state if name.startswith("0.branches.")}) - 1
+
+
+def export_mfcn(checkpoint: State, region: int, index: int) -> Exported:
+    """The mean probability of one region's ensemble, as the bundle's class ``index``."""
     state = _below(checkpoint, f"{region}.")
     size = triple(state.pop("size"))
     if any(side % MULTIPLE or side < 1 for side in size):
         raise InputError(f"{region}.size is {size}, not multiples of {MULTIPLE}")
     members = sorted({name.split(".")[0] for name in state})
     width = shape_of(state, "0.branches.0.0.weight")[0]
-    atlases = len({name.split(".")[2] for name in state if name.startswith("0.branches.")}) - 1
+    atlases = _atlas_count(state)
     modules = [filled(lambda: GuidedFCN(width, atlases), _below(state, f"{m}.")) for m in members]
 
     g, channels = Graph(state), 1 + 2 * atlases
@@ -90,6 +142,7 @@ def export_mfcn(checkpoint: State, region: int) -> Exported:
         outputs=1,
         probe_shape=size,
         channels=channels,
+        classes=(index,),
     )
 
 
