@@ -1,0 +1,1 @@
+"""Scripts that build, package and document slantrt. They are not installed."""
