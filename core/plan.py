@@ -13,7 +13,7 @@ from .volume import Triple, triple
 MNI_SHAPE = (172, 220, 156)
 SLANT_TILE = (96, 128, 88)
 XYZ = (0, 1, 2)
-MAX_TILES = 4096
+MAX_TILES = 1 << 15  # five folds with eight mirrorings make 40 for each window
 MAX_VOTES = 127  # on one voxel
 
 Key = tuple[str, Triple]
@@ -89,6 +89,7 @@ class Plan:
     rescale_tiles: bool = False  # stretch each crop to 0..255 by its own extremes
     # In a weighted mean, a tile's weights along each volume axis; a voxel's is their product.
     taper: tuple[tuple[float, ...], tuple[float, ...], tuple[float, ...]] | None = None
+    least_weight: float = 0.0  # a product of the taper that is smaller is raised to this
 
     def __post_init__(self) -> None:
         if not 0 < len(self.tiles) <= MAX_TILES:
