@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import os
 from collections import Counter
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from ..core.errors import InputError
-from ..imaging.read import scan_name
+from ..imaging.formats.names import scan_name
 
 LAYOUTS = ("default", "slant")
 _LONGEST_NAME = 255 - len("_label_volumes.csv")
@@ -15,59 +17,166 @@ _LONGEST_NAME = 255 - len("_label_volumes.csv")
 
 @dataclass(frozen=True)
 class Outputs:
-    labels: Path
-    volumes: Path
-    report: Path
-    record: Path
-    agreement: Path
-    dicom_seg: Path
-    dicom_sr: Path
-    colours: Path  # a folder
+    """The paths of one scan's files. Each is made when it is asked for, since cohorts are large."""
+
+    folder: Path  # the output folder, which holds what all scans share
+    name: str  # what each file's name starts with
+    subfolder: str = ""  # where in the output folder this scan's files go
+
+    def __post_init__(self) -> None:
+        name = self.name
+        if (
+            not name
+            or Path(name).name != name
+            or len(name.encode(errors="replace")) > _LONGEST_NAME
+        ):
+            raise InputError(
+                f"{name!r} cannot name the output files: it is a path, empty or too long"
+            )
+
+    @property
+    def colours(self) -> Path:
+        """The folder of the colour tables, and of every file that has no place of its own."""
+        return self.folder
+
+    @property
+    def labels(self) -> Path:
+        return self._file("seg.nii.gz")
+
+    @property
+    def volumes(self) -> Path:
+        return self._file("label_volumes.csv")
+
+    @property
+    def report(self) -> Path:
+        return self._file("report.pdf")
+
+    @property
+    def record(self) -> Path:
+        return self._file("run.json")
+
+    @property
+    def agreement(self) -> Path:
+        return self._file("agreement.nii.gz")
+
+    @property
+    def brain_mask(self) -> Path:
+        return self._file("brain_mask.nii.gz")
+
+    @property
+    def dicom_seg(self) -> Path:
+        return self._file("seg.dcm")
+
+    @property
+    def dicom_sr(self) -> Path:
+        return self._file("sr.dcm")
+
+    @property
+    def thumbnail(self) -> Path:
+        """A picture for the cohort's page. It is a cache, so the record does not list it."""
+        return self.colours.joinpath(self.subfolder, ".thumbnails", f"{self.name}.png")
+
+    @property
+    def essentials(self) -> tuple[Path, ...]:
+        """The files that every run writes beside the record."""
+        return self.labels, self.volumes, self.report
+
+    @property
+    def extras(self) -> tuple[Path, ...]:
+        """The files that are written only on request."""
+        return self.agreement, self.brain_mask, self.dicom_seg, self.dicom_sr
+
+    def key(self, path: Path) -> str:
+        """How the run record names one of these files: by its path from the record's folder."""
+        return os.path.relpath(path, self.record.parent)
+
+    def _file(self, ending: str) -> Path:
+        return self.colours.joinpath(self.subfolder, f"{self.name}_{ending}")
+
+
+class SlantOutputs(Outputs):
+    """The three folders that SLANT's Docker image writes, and ``slantrt`` for the other files."""
+
+    @property
+    def colours(self) -> Path:
+        return self.folder / "slantrt"
+
+    @property
+    def labels(self) -> Path:
+        return self.folder / f"FinalResult/{self.name}_seg.nii.gz"
+
+    @property
+    def volumes(self) -> Path:
+        return self.folder / f"FinalVolTxt/{self.name}_label_volumes.txt"
+
+    @property
+    def report(self) -> Path:
+        return self.folder / f"FinalPDF/{self.name}_result.pdf"
+
+
+class BidsOutputs(Outputs):
+    """A BIDS derivative, with the files that BIDS has no name for under ``reports``."""
+
+    @property
+    def colours(self) -> Path:
+        return self.folder / "reports"
+
+    @property
+    def labels(self) -> Path:
+        return self._derivative("dseg.nii.gz")
+
+    @property
+    def brain_mask(self) -> Path:
+        return self._derivative("desc-brain_mask.nii.gz")
+
+    def _derivative(self, ending: str) -> Path:
+        return self.folder.joinpath(self.subfolder, f"{self.name.removesuffix('_T1w')}_{ending}")
 
 
 def outputs(folder: Path, name: str, layout: str = "default") -> Outputs:
+    """The paths of a scan's files in one of the `LAYOUTS`."""
     if layout not in LAYOUTS:
         raise InputError(f"unknown layout {layout!r}; use {' or '.join(LAYOUTS)}")
-    if not name or Path(name).name != name or len(name.encode(errors="replace")) > _LONGEST_NAME:
-        raise InputError(f"{name!r} cannot name the output files: it is a path, empty or too long")
-    endings = "seg.nii.gz", "label_volumes.csv", "report.pdf", "run.json", "agreement.nii.gz"
-    own = folder / "slantrt" if layout == "slant" else folder
-    files = [own / f"{name}_{ending}" for ending in (*endings, "seg.dcm", "sr.dcm")]
-    plain = Outputs(*files, colours=own)  # type: ignore[misc]
-    if layout == "default":
-        return plain
-    return replace(
-        plain,
-        labels=folder / "FinalResult" / f"{name}_seg.nii.gz",
-        report=folder / "FinalPDF" / f"{name}_result.pdf",
-        volumes=folder / "FinalVolTxt" / f"{name}_label_volumes.txt",
-    )
+    return SlantOutputs(folder, name) if layout == "slant" else Outputs(folder, name)
 
 
-def distinct_names(paths: list[Path]) -> list[str]:
-    """Each scan's own name, lengthened by its suffix or its folders where two would clash."""
-    options = []
-    for path in map(Path.absolute, paths):
-        parents = [part for part in path.parent.parts[1:] if part != ".."]
-        tails = [["_".join([*parents[-n:], last]) for n in range(1, len(parents) + 1)]
-                 for last in (scan_name(path), path.name)]  # fmt: skip
-        shares_folder = (
-            sum(
-                p.absolute().parent == path.parent and scan_name(p) == scan_name(path)
-                for p in paths
-            )
-            > 1
-        )
-        options.append([path.name, *tails[1]] if shares_folder else [scan_name(path), *tails[0]])
+def distinct_names(paths: Sequence[Path]) -> list[str]:
+    """A name for each scan's files, such that no two differ only by case.
+
+    It is the scan's own name, lengthened by its suffix or its folders where two would clash.
+
+    Raises:
+        InputError: Two paths cannot be told apart.
+    """
+    names = [scan_name(path) for path in paths]
+    if len({name.casefold() for name in names}) == len(names):
+        return names
+    places = [(path.absolute().parent, name) for path, name in zip(paths, names, strict=True)]
+    sharing = Counter(places)
+    candidates = [
+        _lengthened(folder, path.name if sharing[folder, name] > 1 else name)
+        for path, (folder, name) in zip(paths, places, strict=True)
+    ]
+    names = [next(choices) for choices in candidates]
     while True:
-        counts = Counter(choices[0].casefold() for choices in options)
-        clashing = [choices for choices in options if counts[choices[0].casefold()] > 1]
+        counts = Counter(name.casefold() for name in names)
+        clashing = [index for index, name in enumerate(names) if counts[name.casefold()] > 1]
         if not clashing:
-            return [choices[0] for choices in options]
-        if all(len(choices) == 1 for choices in clashing):
-            path = paths[options.index(clashing[0])]
+            return names
+        before = list(names)
+        for index in clashing:
+            names[index] = next(candidates[index], names[index])
+        if names == before:
             raise InputError(
-                f"{path}: given twice, or in names that differ only by case; rename one"
+                f"{paths[clashing[0]]}: given twice, or in names that differ only by case; "
+                "rename one"
             )
-        for choices in clashing:
-            del choices[: len(choices) > 1]
+
+
+def _lengthened(folder: Path, name: str) -> Iterator[str]:
+    """The name, and then the name after one more of its folders each time."""
+    yield name
+    for part in reversed(folder.parts[1:]):
+        if part != "..":
+            name = f"{part}_{name}"
+            yield name

@@ -5,31 +5,42 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
-
-import nibabel as nib
+from typing import TYPE_CHECKING, Any
 
 from ..core.files import ensure_writable
 from ..core.volume import Array, Volume
+from ..imaging.formats.names import scan_name
 from ..imaging.nifti_out import nifti_image
-from ..imaging.read import scan_name
 from .layouts import outputs
-from .saving import write_outputs
+from .saving import SaveOptions, write_outputs
 from .segmentation import Segmentation
+
+if TYPE_CHECKING:
+    import nibabel as nib
 
 
 @dataclass(eq=False, repr=False)
 class Result:
-    """What `Segmenter.segment` returns.
+    """The labels, volumes and quality checks of one scan, as `Segmenter.segment` returns them.
 
     Attributes:
         labels: Label values on the input's grid, indexed as ``affine`` says. For a SimpleITK
             image that is (x, y, z), the reverse of ``GetArrayFromImage``.
-        affine: From those indices to RAS millimetres.
+        affine: The 4x4 matrix from those indices to RAS millimetres.
         volumes: Cubic millimetres by label value.
         names: Region names by label value.
         passed: False if a quality check failed.
-        warnings: Every repair and doubt, failed checks included, in plain words.
+        warnings: A sentence for each repair of the input, and for each check that warned or failed.
+
+    Examples:
+        >>> import slantrt
+        >>> from slantrt.models import EXAMPLE
+        >>> with slantrt.Segmenter("lite") as segmenter:
+        ...     result = segmenter.segment(EXAMPLE)
+        >>> result.passed, result.names[47], 2000 < result.volumes[47] < 6000
+        (True, 'Right Hippocampus', True)
+        >>> result.record["model"]
+        'lite'
     """
 
     labels: Array
@@ -42,11 +53,23 @@ class Result:
 
     @property
     def record(self) -> dict[str, Any]:
-        """The contents of NAME_run.json. docs/outputs.md describes its keys."""
+        """The run record that `save` writes as NAME_run.json, without its list of files.
+
+        docs/outputs.md describes its keys.
+        """
         return self._current().record()
 
     def to_nibabel(self) -> nib.Nifti1Image:
-        """The labels, with the input's own geometry."""
+        """Wrap the labels in an image, without writing a file.
+
+        Returns:
+            An image with the input's own geometry. For a NIfTI input, its qform, sform and their
+            codes are repeated exactly.
+
+        Examples:
+            >>> result.to_nibabel().shape == result.labels.shape
+            True
+        """
         return nifti_image(Volume(self.labels, self.affine), self._segmentation.nifti_header)
 
     def save(
@@ -56,18 +79,51 @@ class Result:
         *,
         layout: str = "default",
         agreement_map: bool = False,
+        brain_mask: bool = False,
         dicom_seg: bool = False,
+        dicom_seg_form: str = "binary",
         overwrite: bool = False,
     ) -> list[Path]:
-        """Write the labels, volumes, report, record and colour tables: all of them, or none.
+        """Write the labels, volumes, report, run record and colour tables, as ``slantrt run`` does.
 
-        An earlier result of the same scan is replaced; that of another only with ``overwrite``.
+        These files are written all together or not at all. An earlier result of the same scan is
+        replaced, unless someone has changed its files since.
+
+        Args:
+            folder: Where to write. It is created if need be.
+            name: What the files' names start with. By default the scan's name, or ``"scan"`` for
+                one that was given in memory.
+            layout: ``"default"``, or ``"slant"`` for the folders of SLANT's Docker image.
+            agreement_map: Also write how well the overlapping tiles agree, in percent by voxel.
+            brain_mask: Also write a mask that is one in the brain and zero elsewhere.
+            dicom_seg: Also write a DICOM SEG and a measurement report. The scan must be DICOM.
+            dicom_seg_form: How that SEG is stored: ``"binary"``, ``"deflated"`` or ``"labelmap"``.
+            overwrite: Also replace files that have been edited, or that belong to another scan.
+
+        Returns:
+            The paths of the result's files.
+
+        Raises:
+            InputError: The folder cannot be written, or a file in it would be lost. Nothing is
+                written then.
+            SlantError: A file could not be made or written. If it is one of the optional files,
+                the others have been written, and the message says so.
+
+        Examples:
+            >>> import tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     paths = result.save(folder, "head", brain_mask=True)
+            >>> [path.name for path in paths if path.name.endswith(".nii.gz")]
+            ['head_seg.nii.gz', 'head_brain_mask.nii.gz']
         """
         path = self._segmentation.provenance["input"]["path"]
         name = name or (scan_name(Path(path)) if path else "scan")
         ensure_writable(Path(folder))
-        to = outputs(Path(folder), name, layout)
-        return write_outputs(self._current(), to, name, agreement_map, dicom_seg, overwrite)
+        options = SaveOptions(agreement_map, brain_mask, dicom_seg, dicom_seg_form, overwrite)
+        saved = write_outputs(self._current(), outputs(Path(folder), name, layout), options)
+        if saved.error:
+            raise saved.error
+        return saved.paths
 
     def _current(self) -> Segmentation:
         """The segmentation, with whatever the caller has assigned to the attributes since."""

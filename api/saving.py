@@ -2,73 +2,198 @@
 
 from __future__ import annotations
 
-import os
+import hashlib
+import logging
 import time
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from .. import __version__
-from ..core.errors import InputError
-from ..core.files import write_files
-from ..imaging.nifti_out import encode_nifti, is_foreign
+from ..core.errors import InputError, SlantError, as_bug
+from ..core.files import holds, write_files
+from ..core.threads import both
+from ..core.typed_json import parse
+from ..imaging.nifti_out import encode_nifti
 from ..report.colours import colour_tables
 from ..report.volumes import volume_table
+from .earlier import Earlier, has_content, is_signed
 from .layouts import Outputs
-from .records import encode_json, read_record
+from .records import Record, RecordedInput, encode_json
 from .segmentation import Segmentation
 
+_log = logging.getLogger(__name__)
 NOT_DICOM = "--dicom-seg needs DICOM input, whose images it refers to"
 
 
-def write_outputs(
-    made: Segmentation,
-    to: Outputs,
-    name: str,
-    agreement_map: bool,
-    dicom_seg: bool,
-    overwrite: bool,
-) -> list[Path]:
-    """Write all the files or none, and return their paths."""
-    began, record = time.perf_counter(), made.record()
-    if not overwrite:
-        _refuse_to_replace(to, record["input"])
-    files = {
-        to.labels: encode_nifti(made.labels, made.nifti_header),
-        to.volumes: volume_table(made.volumes, made.table),
-        to.report: made.report(name),
-    }
-    if agreement_map:
-        files[to.agreement] = encode_nifti(made.agreement_map(), made.nifti_header)
-    if dicom_seg:
-        files[to.dicom_seg], files[to.dicom_sr] = _dicom_files(made)
-    record["files"] = {os.path.relpath(p, to.record.parent): len(c) for p, c in files.items()}
-    files |= {to.colours / file: content for file, content in colour_tables(made.table).items()}
-    spent, seconds = round(time.perf_counter() - began, 3), record["seconds"]
-    seconds |= {"report": spent, "total": round(seconds.pop("total") + spent, 3)}
-    files[to.record] = encode_json(record)  # last, so that it vouches for the others
-    write_files(files)
-    return list(files)
+@dataclass(frozen=True)
+class SaveOptions:
+    """Which extra files to write, and whether to replace whatever is in their way."""
+
+    agreement_map: bool = False
+    brain_mask: bool = False
+    dicom_seg: bool = False
+    dicom_seg_form: str = "binary"
+    overwrite: bool = False
+
+    def extras(self, to: Outputs) -> list[Path]:
+        """The paths of the extra files that are asked for."""
+        wanted = [to.agreement] if self.agreement_map else []
+        wanted += [to.brain_mask] if self.brain_mask else []
+        return wanted + ([to.dicom_seg, to.dicom_sr] if self.dicom_seg else [])
 
 
-def _dicom_files(made: Segmentation) -> tuple[bytes, bytes]:
-    if made.dicom is None:
-        raise InputError(NOT_DICOM)
-    from ..report.dicom_out import dicom_results
+@dataclass(frozen=True)
+class Saved:
+    """What `write_outputs` did."""
 
-    findings = made.table, made.volumes, made.quality.checks
-    return dicom_results(made.labels.data, made.dicom, *findings, __version__)
+    paths: list[Path]
+    record: Record
+    error: SlantError | None  # says which extra files are missing, and why
 
 
-def _refuse_to_replace(to: Outputs, source: dict[str, Any]) -> None:
-    if is_foreign(to.labels):
-        raise InputError(f"{to.labels}: was not written by slantrt; move it, or use --overwrite")
-    earlier = (read_record(to.record) or {}).get("input")
-    if earlier is None or not to.labels.exists() or earlier["sha256"] == source["sha256"]:
-        return
-    if not source["path"] or any(
-        earlier[key] != source[key] for key in ("path", "series", "frame")
-    ):
-        raise InputError(
-            f"{to.labels}: holds the result of another scan ({earlier['path'] or 'from memory'}); "
-            "choose another folder, or use --overwrite"
+def write_outputs(made: Segmentation, to: Outputs, options: SaveOptions) -> Saved:
+    """Write the labels, volumes, report and record, all or none, and each extra file that can be.
+
+    Extra files of an earlier run are deleted, unless they describe this very result.
+
+    Raises:
+        InputError: Without ``options.overwrite``, something would be lost. Nothing is written.
+        SlantError: One of the essential files could not be written. Nothing is written.
+    """
+    return _Saving(made, to, options).run()
+
+
+class _Saving:
+    """The state of one call of `write_outputs`."""
+
+    def __init__(self, made: Segmentation, to: Outputs, options: SaveOptions) -> None:
+        self.began = time.perf_counter()
+        self.made, self.to, self.options = made, to, options
+        self.earlier = Earlier(to)
+        self.source: RecordedInput = parse(RecordedInput, made.provenance["input"], "input")
+        self.files: dict[Path, bytes] = {}
+        self.failures: dict[Path, SlantError] = {}
+
+    def run(self) -> Saved:
+        if not self.options.overwrite:
+            self.earlier.protect_other_scan(self.source)
+        self._make_essentials()
+        self._make_extras()
+        if not self.options.overwrite:
+            self._protect_replaced()
+        while True:
+            try:
+                return self._write()
+            except SlantError as error:
+                # A disk may be too full for a large DICOM file, and still hold the labels.
+                extras = self.files.keys() & self.to.extras
+                blamed = [path for path in extras if str(error).startswith(f"{path}: ")]
+                if not blamed:
+                    raise
+                self._give_up(blamed[0], error)
+
+    def _make_essentials(self) -> None:
+        made, to = self.made, self.to
+        labels, report = both(
+            lambda: encode_nifti(made.labels, made.nifti_header), lambda: made.report(to.name), None
         )
+        volumes = volume_table(made.volumes, made.table)
+        self.files |= {to.labels: labels, to.volumes: volumes, to.report: report}
+
+    def _make_extras(self) -> None:
+        made, to, header = self.made, self.to, self.made.nifti_header
+        if self.options.agreement_map:
+            self._attempt(lambda: [encode_nifti(made.agreement_map(), header)], to.agreement)
+        if self.options.brain_mask:
+            self._attempt(lambda: [encode_nifti(made.brain_mask(), header)], to.brain_mask)
+        if self.options.dicom_seg:
+            self._attempt(self._dicom_files, to.dicom_seg, to.dicom_sr)
+
+    def _dicom_files(self) -> list[bytes]:
+        made = self.made
+        if made.dicom is None:
+            raise InputError(NOT_DICOM)
+        from .. import __version__
+        from ..report.dicom_out import dicom_results
+
+        findings = made.table, made.volumes, made.quality.checks
+        return list(dicom_results(made.labels.data, made.dicom, *findings, __version__))
+
+    def _attempt(self, make: Callable[[], list[bytes]], *paths: Path) -> None:
+        try:
+            self.files.update(zip(paths, make(), strict=True))
+        except SlantError as error:
+            self._give_up(paths[0], type(error)(f"{paths[0]}: could not be made: {error}"))
+        except Exception as error:
+            self._give_up(paths[0], as_bug(error, f"{paths[0]}: could not be made"))
+
+    def _give_up(self, extra: Path, error: SlantError) -> None:
+        """Go on without an extra file. The DICOM report refers to the SEG, so it goes with it."""
+        for path in [extra, self.to.dicom_sr] if extra == self.to.dicom_seg else [extra]:
+            self.files.pop(path, None)
+            self.failures[path] = error
+
+    def _protect_replaced(self) -> None:
+        for path in list(self.files):
+            try:
+                self.earlier.protect(path, self.files.get(path))
+            except InputError as error:
+                if path in self.to.essentials or self.earlier.lists(path):
+                    raise
+                self._give_up(path, error)
+
+    def _left_over(self) -> tuple[list[Path], list[Path]]:
+        """Earlier extra files that this run does not write: those to keep, and those to delete."""
+        earlier, was = self.earlier, self.earlier.record
+        found = [path for path in self.to.extras if path not in self.files and has_content(path)]
+        if self.options.overwrite:
+            return [], [path for path in found if earlier.lists(path) or is_signed(path)]
+        found = list(filter(earlier.lists, found))
+        if not found or was is None:
+            return [], []
+        same_run = (was.input, was.model_hash) == (self.source, self.made.provenance["model_hash"])
+        if same_run and holds(self.to.labels, self.files[self.to.labels]):
+            return found, []
+        for path in found:
+            earlier.protect(path)
+        return [], found
+
+    def _record(self, kept: list[Path]) -> bytes:
+        key, was, record = self.to.key, self.earlier.record, self.made.record()
+        sizes = {key(path): len(content) for path, content in self.files.items()}
+        hashes = {key(path): hashlib.sha256(c).hexdigest() for path, c in self.files.items()}
+        if self.to.dicom_seg in self.files:
+            record["dicom_seg_form"] = self.options.dicom_seg_form
+        if was is not None:
+            # The earlier entries are copied, so that an edit of a kept file is still noticed later.
+            sizes |= {name: was.files[name] for name in map(key, kept)}
+            hashes |= {n: was.file_sha256[n] for n in map(key, kept) if n in was.file_sha256}
+            if self.to.dicom_seg in kept:
+                record["dicom_seg_form"] = was.dicom_seg_form
+        if self.failures:
+            record["not_written"] = {key(path): str(e) for path, e in self.failures.items()}
+        spent, seconds = round(time.perf_counter() - self.began, 3), record["seconds"]
+        seconds |= {"report": spent, "total": round(seconds.pop("total") + spent, 3)}
+        return encode_json(record | {"files": sizes, "file_sha256": hashes})
+
+    def _write(self) -> Saved:
+        to, (kept, obsolete) = self.to, self._left_over()
+        colours = {to.colours / name: text for name, text in colour_tables(self.made.table).items()}
+        # Scans share the colour tables, and a user may have chosen other colours in them.
+        fresh = {p: c for p, c in colours.items() if self.options.overwrite or not has_content(p)}
+        record = self._record(kept)
+        if to.thumbnail.is_file():
+            obsolete.append(to.thumbnail)
+        # The record takes its name last, so that it vouches for the other files.
+        write_files(self.files | fresh | {to.record: record}, remove=obsolete)
+        for path in obsolete:
+            _log.info("%s: deleted, because it belonged to the result that was replaced", path)
+        return Saved([*self.files, *colours, to.record], Record.decode(record), self._error())
+
+    def _error(self) -> SlantError | None:
+        errors = list(dict.fromkeys(self.failures.values()))
+        if not errors:
+            return None
+        error = type(errors[0])(f"{'. '.join(map(str, errors))}. The other files were written")
+        error.__cause__ = errors[0].__cause__
+        return error

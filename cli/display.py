@@ -11,13 +11,14 @@ _LOG_SECONDS = 10
 
 
 class Display:
-    """A progress bar on a terminal. In a log, a line now and then."""
+    """Shows progress as a bar on a terminal, and elsewhere as a line every ten seconds."""
 
     def __init__(self) -> None:
         self._lock, self._last = threading.Lock(), time.monotonic()
         self._bar: Any = None
 
     def say(self, message: object) -> None:
+        """Print one line. Control characters in it, such as those of a file's name, are escaped."""
         text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(message))
         with self._lock:
             self._clear()

@@ -2,29 +2,46 @@
 
 from __future__ import annotations
 
+import contextlib
+import logging
 import os
 import signal
 import sys
 import warnings
 from collections.abc import Sequence
 
-from ..core.errors import InputError, SlantError
+from ..core.errors import SlantError, as_bug, summary
 from .arguments import parser
 from .display import Display
+from .logs import showing_log
+from .outcomes import error_code
+
+_log = logging.getLogger(__name__)
+_NO_MEMORY = "there is not enough memory; free some, or use --model lite"
 
 
 def execute(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, by default the process's own, and return its exit code."""
     args, display = parser().parse_args(arguments), Display()
-    try:
-        return int(args.execute(args, display))
-    except SlantError as error:
-        display.say(f"slantrt: error: {error}")
-        return 2 if isinstance(error, InputError) else 1
-    finally:
-        display.close()
+    with contextlib.closing(display), showing_log(args, display):
+        try:
+            return int(args.execute(args, display))
+        except BrokenPipeError:
+            raise
+        except SlantError as error:
+            _log.debug("the command failed", exc_info=True)
+            failure = error
+        except (MemoryError, OSError) as error:
+            _log.debug("the system refused something", exc_info=True)
+            failure = SlantError(summary(error) if isinstance(error, OSError) else _NO_MEMORY)
+        except Exception as error:
+            failure = as_bug(error)
+        display.say(f"slantrt: error: {failure}")
+        return error_code(failure)
 
 
 def main() -> None:
+    """The ``slantrt`` program. Unlike `execute`, it owns the process, and ends it."""
     # NumPy's matrices here are tiny, and its idle threads would spin on the networks' cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if not sys.warnoptions:

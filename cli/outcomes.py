@@ -5,36 +5,67 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from ..core.errors import InputError
+from ..core.errors import InputError, SlantError
 from .display import Display
 
 if TYPE_CHECKING:
+    from ..api.records import Record
     from ..cohort.jobs import Outcome
 
 QUALITY_FAILED = 3
 
 
-def announce(outcome: Outcome, display: Display, first: bool) -> None:
-    record, job = outcome.record, outcome.job
-    if record is None:
-        display.say(f"slantrt: error: {outcome.error}")
-        return
-    if first:
-        display.say(
-            "{model} on {device} with {backend} in {precision} ({device_reason})".format(**record)
-        )
-    failures = [c["message"] for c in record["qc"]["checks"] if c["status"] == "fail"]
-    for warning in record["warnings"]:
-        display.say(
-            f"{job.name}: {'QUALITY CHECK FAILED' if warning in failures else 'warning'}: {warning}"
-        )
-    display.say(f"{job.name}: wrote {job.outputs.labels} in {record['seconds']['total']:.1f} s")
+def announce(
+    running: Iterable[Outcome], display: Display, total: int | None = None
+) -> list[Outcome]:
+    """Report each outcome as it arrives, and return them all.
+
+    If ``total`` is given, progress is shown as a share of that many scans.
+    """
+    outcomes, devices = [], set()
+    for outcome in running:
+        outcomes.append(outcome)
+        record, name = outcome.record, outcome.job.outputs.name
+        if record and not outcome.resumed:
+            if (device := _device(record)) not in devices:
+                devices.add(device)
+                display.say(device)
+            failures = {check.message for check in record.qc.checks if check.status == "fail"}
+            for warning in record.warnings:
+                kind = "QUALITY CHECK FAILED" if warning in failures else "warning"
+                display.say(f"{name}: {kind}: {warning}")
+            seconds = record.seconds["total"]
+            display.say(f"{name}: wrote {outcome.job.outputs.labels} in {seconds:.1f} s")
+        for path in outcome.edited:
+            display.say(
+                f"{name}: warning: {path} has been edited or changed since its run, and is kept; "
+                "the cohort's volumes are from before the edit, and --overwrite would replace it"
+            )
+        if outcome.error:
+            display.say(f"slantrt: error: {outcome.error}")
+        if total:
+            display.progress("scans", len(outcomes) / total)
+    return outcomes
+
+
+def _device(record: Record) -> str:
+    return (
+        f"{record.model} on {record.device} with {record.backend} in {record.precision} "
+        f"({record.device_reason})"
+    )
+
+
+def error_code(error: SlantError) -> int:
+    """The exit code for an error: 2 for bad input or usage, and 1 for anything else."""
+    return 2 if isinstance(error, InputError) else 1
 
 
 def exit_code(outcomes: Iterable[Outcome]) -> int:
-    codes = {
-        (2 if isinstance(o.error, InputError) else 1) if o.record is None
-        else 0 if o.record["qc"]["passed"] else QUALITY_FAILED
-        for o in outcomes
-    }  # fmt: skip
-    return min(codes - {0}, default=0)
+    """The lowest of the scans' exit codes that is not zero, or zero if all is well."""
+    codes = set()
+    for outcome in outcomes:
+        if outcome.error:
+            codes.add(error_code(outcome.error))
+        elif outcome.record and not outcome.record.qc.passed:
+            codes.add(QUALITY_FAILED)
+    return min(codes, default=0)

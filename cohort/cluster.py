@@ -7,81 +7,171 @@ worker dies without anything being lost or doubled.
 from __future__ import annotations
 
 import itertools
+import logging
+import os
+import queue
 import socket
 import threading
-from collections.abc import Generator, Sequence
-from typing import IO, Any
+import time
+from collections.abc import Callable, Generator, Sequence
+from typing import Any
 
+from .. import models
 from ..api.segmenter import Segmenter
-from ..core.errors import InputError, SlantError, require
+from ..core.bundle import Bundle
+from ..core.errors import InputError, SlantError, require, summary
 from ..core.files import cache_folder
-from .jobs import Job, Options, Outcome, process
+from .jobs import Job, ModelOptions, Options, Outcome, process
 
+_log = logging.getLogger(__name__)
+_SUBMITTED = (
+    2000  # scans that the scheduler knows of at a time, so that large cohorts start at once
+)
+_POLL_SECONDS = 1
+_REMINDER_SECONDS = 60
+_ANSWER_SECONDS = 120  # a scheduler that stays silent for this long is taken to be lost
+
+# The state of a worker process: its one loaded model, and the lock that reserves its GPU.
 _lock = threading.Lock()
 _warm: dict[str, Segmenter] = {}
-_claims: list[IO[bytes]] = []
+_claims: list[Any] = []
 
 
 def process_on_cluster(
-    address: str, jobs: Sequence[Job], options: Options, model: dict[str, Any], model_hash: str
+    address: str,
+    jobs: Sequence[Job],
+    options: Options,
+    model: ModelOptions,
+    bundle: Bundle,
+    say: Callable[[str], None],
 ) -> Generator[Outcome, None, None]:
+    """Yield each job's outcome as a worker finishes it.
+
+    While the scheduler has no workers this waits, since they may be in a queue, and calls ``say``
+    once a minute.
+
+    Raises:
+        InputError: No scheduler answers at ``address``.
+        SlantError: The connection to the scheduler was lost.
+    """
     distributed = require("distributed", "cluster", "--scheduler")
+    model = model.copy()
+    if model["model"] not in models.BUILT_IN:
+        model["model"] = str(bundle.folder.resolve())  # a worker has another current folder
     try:
         client = distributed.Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"{address}: no Dask scheduler answers there ({error})") from error
-    with client:
-        submitted = {
-            client.submit(_work, job, options, model, model_hash, pure=False): job for job in jobs
-        }
-        for future in distributed.as_completed(list(submitted), loop=client.loop):
-            job = submitted.pop(future)
+    waiting, submitted, reminded = iter(jobs), dict[Any, Job](), -float("inf")
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    try:
+        while True:
+            for job in itertools.islice(waiting, _SUBMITTED - len(submitted)):
+                future = client.submit(_work, job, options, model, bundle.hash, pure=False)
+                future.add_done_callback(finished.put)
+                submitted[future] = job
+            if not submitted:
+                return
             try:
-                yield future.result()
-            except Exception as error:  # such as a scan that killed every worker that tried it
-                yield Outcome(job, error=SlantError(f"{job.scan}: failed on the cluster: {error}"))
+                future = finished.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                if not _count_workers(client) and time.monotonic() > reminded + _REMINDER_SECONDS:
+                    reminded = time.monotonic()
+                    say(f"{address}: the scheduler has no workers; waiting for one to join")
+            else:
+                yield _outcome(client, future, submitted.pop(future))
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, ConnectionError):
+            raise
+        raise SlantError(
+            f"{address}: lost the connection to the Dask scheduler; finished scans are kept, so "
+            "run the same command again when it is back"
+        ) from error
+    finally:
+        try:
+            client.close(timeout=5)
+        except Exception:
+            _log.debug("the Dask client did not close", exc_info=True)
 
 
-def _work(job: Job, options: Options, model: dict[str, Any], model_hash: str) -> Outcome:
+def _count_workers(client: Any) -> int:
+    """How many workers the scheduler has. Raises ConnectionError if it does not answer."""
+    try:
+        if client.status == "running":
+            return len(client.sync(client.scheduler.ncores, callback_timeout=_ANSWER_SECONDS))
+    except Exception as error:  # Dask has several types for a closed or silent connection
+        raise ConnectionError from error
+    raise ConnectionError
+
+
+def _outcome(client: Any, future: Any, job: Job) -> Outcome:
+    try:
+        outcome: Outcome = future.result(timeout=_ANSWER_SECONDS)
+    except Exception as error:  # such as a scan that killed every worker that tried it
+        _count_workers(client)  # a lost scheduler fails every future, through no fault of the scan
+        _log.debug("%s: failed on the cluster", job.scan, exc_info=True)
+        cause = str(error) if isinstance(error, SlantError) else summary(error)
+        return Outcome(job, error=SlantError(f"{job.scan}: failed on the cluster: {cause}"))
+    return outcome
+
+
+def _work(job: Job, options: Options, model: ModelOptions, model_hash: str) -> Outcome:
+    """Process one job in a worker, which keeps its model loaded for the next."""
     key = repr((model, model_hash))
     with _lock:
         if key not in _warm:
             while _warm:
                 _warm.popitem()[1].close()
-            placed: dict[str, Any] = model | {"device": _own_device(model["device"])}
+            bundle = Bundle(models.locate(model["model"]))
+            if bundle.hash != model_hash:
+                raise InputError(
+                    f"{socket.gethostname()} has other weights for the model {model['model']}; "
+                    "install the same slantrt on every worker, or give --model a shared folder"
+                )
+            placed = model.copy()
+            placed["device"] = own_device(model["device"])
             _warm[key] = Segmenter(**placed)
         segmenter = _warm[key]
     return process(segmenter, job, options)
 
 
-def _own_device(device: str) -> str:
-    """Spread a host's workers over its GPUs, unless each already sees only one."""
+def own_device(device: str) -> str:
+    """Spread a host's workers over its GPUs, unless each already sees only one.
+
+    ``"cuda"`` becomes ``"cuda:N"``, and ``"auto"`` becomes ``"auto:N"``, which still falls back to
+    the CPU if that GPU cannot be used.
+    """
     if device not in ("auto", "cuda"):
         return device
     try:
         from ..engine.gpu.bindings_driver import device_count
 
         count = device_count()
-    except SlantError:
+    except Exception:  # the Segmenter meets the same fault, and reports it or falls back
+        _log.debug("the GPUs could not be counted", exc_info=True)
         return device
-    return f"cuda:{claim_slot() % count}" if count > 1 else device
+    return f"{device}:{claim_slot() % count}" if count > 1 else device
 
 
 def claim_slot() -> int:
-    """The lowest number that no other live worker on this host holds."""
-    import fcntl
+    """The lowest number that no other live worker on this host holds.
 
-    folder = cache_folder() / "workers"
-    folder.mkdir(parents=True, exist_ok=True)
+    A number is held as a lock on a file, which the system releases when the worker dies.
+    """
+    filelock = require("filelock", "cluster", "Sharing GPUs among Dask workers")
     while _claims:
-        _claims.pop().close()
+        _claims.pop().release()
+    folder = cache_folder() / "workers"
     for slot in itertools.count():
-        file = (folder / f"{socket.gethostname()}-{slot}.lock").open("ab")
+        lock = filelock.FileLock(folder / f"{socket.gethostname()}-{slot}.lock", thread_local=False)
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            file.close()
-        else:
-            _claims.append(file)
-            break
+            folder.mkdir(parents=True, exist_ok=True)
+            lock.acquire(blocking=False)
+        except filelock.Timeout:
+            continue
+        except (OSError, NotImplementedError) as error:
+            _log.info("%s: cannot hold locks (%s), so GPUs go by process number", folder, error)
+            return os.getpid()
+        _claims.append(lock)
+        break
     return slot

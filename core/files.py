@@ -8,13 +8,14 @@ import os
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from .errors import InputError, SlantError
 
 
 def cache_folder() -> Path:
+    """Where slantrt keeps what it can make again, such as compiled engines."""
     if chosen := os.environ.get("SLANTRT_CACHE"):
         return Path(chosen)
     base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
@@ -22,6 +23,7 @@ def cache_folder() -> Path:
 
 
 def sha256(path: Path) -> str:
+    """The SHA-256 of a file's bytes, in hexadecimal."""
     digest = hashlib.sha256()
     with path.open("rb") as file:
         while block := file.read(1 << 20):
@@ -29,16 +31,36 @@ def sha256(path: Path) -> str:
     return digest.hexdigest()
 
 
-def ensure_writable(folder: Path) -> None:
-    """Fail now if files could not be written into ``folder`` later. Nothing is left behind."""
+def holds(path: Path, content: bytes) -> bool:
+    """Whether the file exists and has exactly this content."""
     try:
-        existing = next(p for p in (folder, *folder.absolute().parents) if os.path.lexists(p))
-        with tempfile.TemporaryFile(dir=existing):
-            pass
-    except OSError as error:
-        raise InputError(
-            f"{folder}: cannot write there ({error.strerror}); choose another folder"
-        ) from error
+        return path.stat().st_size == len(content) and path.read_bytes() == content
+    except OSError:
+        return False
+
+
+def ensure_writable(*folders: Path) -> None:
+    """Fail now if files could not be written into these folders later.
+
+    A folder that does not exist yet is judged by its nearest parent that does. Nothing is created.
+
+    Raises:
+        InputError: One of the folders cannot be written.
+    """
+    tested = set()
+    for folder in folders:
+        existing = folder.absolute()
+        while not os.path.lexists(existing) and existing != existing.parent:
+            existing = existing.parent
+        if existing in tested:
+            continue
+        tested.add(existing)
+        try:
+            tempfile.TemporaryFile(dir=existing).close()
+        except OSError as error:
+            raise InputError(
+                f"{folder}: cannot write there ({error.strerror}); choose another folder"
+            ) from error
 
 
 def _hidden_name(folder: Path) -> Path:
@@ -46,7 +68,7 @@ def _hidden_name(folder: Path) -> Path:
 
 
 class _Pending:
-    """A file that has no name until it is whole. Off Linux it has a hidden one."""
+    """A file that has no name until it is whole, or a hidden one where the system needs a name."""
 
     def __init__(self, folder: Path) -> None:
         self.hidden = _hidden_name(folder)
@@ -62,6 +84,7 @@ class _Pending:
         os.fsync(self._file.fileno())
 
     def name(self) -> None:
+        """Give the file its hidden name, if it has none yet, and close it."""
         if not self._named:
             handle = self._file.fileno()
             try:
@@ -78,8 +101,17 @@ class _Pending:
         self.hidden.unlink(missing_ok=True)
 
 
-def write_files(contents: Mapping[Path, bytes]) -> None:
-    """Write all the files, or none. They take their names, in order, once all are on disk."""
+def write_files(contents: Mapping[Path, bytes], remove: Iterable[Path] = ()) -> None:
+    """Write all the files, or none. They take their names, in order, once all are on disk.
+
+    Args:
+        contents: The bytes of each file. Missing folders are created.
+        remove: Files that the new ones make obsolete. They are deleted just before the new ones
+            take their names, so a failed write leaves them in place.
+
+    Raises:
+        SlantError: A file could not be written. The message starts with its path.
+    """
     pending: dict[Path, _Pending] = {}
     try:
         for path, content in contents.items():
@@ -90,6 +122,8 @@ def write_files(contents: Mapping[Path, bytes]) -> None:
             pending[path].write(content)
         for path in pending:
             pending[path].name()
+        for path in remove:
+            path.unlink(missing_ok=True)
         for path, file in pending.items():
             file.hidden.replace(path)
     except OSError as error:

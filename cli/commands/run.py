@@ -10,11 +10,7 @@ from pathlib import Path
 from ... import models
 from ...core.errors import InputError
 from ..display import Display
-from ..options import (
-    add_scan_options,
-    model_options,
-    scan_options,
-)
+from ..options import add_scan_options, model_options, scan_options
 from ..outcomes import announce, exit_code
 
 
@@ -32,25 +28,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: Namespace, display: Display) -> int:
     from ...api.layouts import distinct_names, outputs
     from ...api.segmenter import Segmenter
-    from ...cohort.jobs import Job, Outcome, check_before_work, process_all
+    from ...cohort.jobs import Job, check_before_work, process_all
     from ...core.bundle import Bundle
 
     scans = args.scans + [models.EXAMPLE] * args.example
     if not scans:
         raise InputError("give a scan, or --example for the sample head")
-    names, options, outcomes = distinct_names(scans), scan_options(args), list[Outcome]()
-    jobs = [
-        Job(s, n, outputs(args.output, n, args.layout)) for s, n in zip(scans, names, strict=True)
-    ]
-    check_before_work(jobs, options, Bundle(models.locate(args.model)))
-    progress = display.progress if len(jobs) == 1 else None
+    named = zip(scans, distinct_names(scans), strict=True)
+    jobs = [Job(scan, outputs(args.output, name, args.layout)) for scan, name in named]
+    options, bundle, several = scan_options(args), Bundle(models.locate(args.model)), len(jobs) > 1
+    check_before_work(jobs, options.saving, bundle.manifest.plan)
+    progress = None if several else display.progress
     with (
-        Segmenter(**model_options(args), keep_loaded=len(jobs) > 1) as segmenter,
+        Segmenter(**model_options(args), keep_loaded=several) as segmenter,
         contextlib.closing(process_all(segmenter, jobs, options, progress)) as running,
     ):
-        for outcome in running:
-            announce(outcome, display, not any(o.record for o in outcomes))
-            outcomes.append(outcome)
-            if progress is None:
-                display.progress("scans", len(outcomes) / len(jobs))
-    return exit_code(outcomes)
+        return exit_code(announce(running, display, len(jobs) if several else None))

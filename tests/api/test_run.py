@@ -1,6 +1,7 @@
-"""``slantrt run``, ``compare``, and what faults leave behind."""
+"""``slantrt run`` and ``compare``: their files, their messages, and what a fault leaves behind."""
 
 import gzip
+import hashlib
 import json
 import os
 import shutil
@@ -12,14 +13,12 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+import slantrt
 from slantrt.core import files
 from tests.support import processes
+from tests.support.cohorts import contents, segmented
 
 ENDINGS = {"seg.nii.gz", "label_volumes.csv", "report.pdf", "run.json"}
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def test_the_files_and_the_record(cli, tiny, head_file, tmp_path):
@@ -34,6 +33,8 @@ def test_the_files_and_the_record(cli, tiny, head_file, tmp_path):
     assert f"on {record['device']} with {record['backend']} in {record['precision']}" in err
     assert record["seconds"]["total"] > record["seconds"]["network"] > 0
     assert record["qc"]["passed"] and len(record["model_hash"]) == 64
+    written = {file: (tmp_path / "out" / file).read_bytes() for file in record["files"]}
+    assert record["file_sha256"] == {n: hashlib.sha256(c).hexdigest() for n, c in written.items()}
     labels = nib.load(tmp_path / "out" / f"{name}_seg.nii.gz")
     counted = (labels.get_fdata() == 2).sum() * abs(np.linalg.det(labels.affine))
     row = (tmp_path / "out" / f"{name}_label_volumes.csv").read_text().splitlines()[2].split(",")
@@ -50,25 +51,48 @@ def test_the_files_and_the_record(cli, tiny, head_file, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_scans_with_one_name_never_overwrite_each_other(cli, tiny, head_file, tmp_path):
-    head, scans = (
-        nib.load(head_file),
-        [tmp_path / name for name in ("a/t1.nii", "b/t1.nii", "b/t1.mgz")],
-    )
+    head, scans = nib.load(head_file), [tmp_path / "a/t1.nii", tmp_path / "b/t1.nii"]
     for gain, scan in enumerate(scans, 1):
-        scan.parent.mkdir(exist_ok=True)
+        scan.parent.mkdir()
         nib.save(nib.Nifti1Image(head.get_fdata(dtype="f4") * gain, head.affine), scan)
-    assert cli("run", *scans, "--model", tiny, "-o", tmp_path / "all")[0] == 0
-    assert len(list(tmp_path.glob("all/*_seg.nii.gz"))) == 3
+    assert cli("run", *scans, "--model", tiny, "-o", tmp_path, "--brain-mask")[0] == 0
+    assert {path.name for path in tmp_path.glob("*.nii.gz")} == {
+        f"{folder}_t1_{kind}.nii.gz" for folder in "ab" for kind in ("seg", "brain_mask")
+    }
 
-    options = "--model", tiny, "-o", tmp_path / "one"
-    assert cli("run", scans[0], *options)[0] == cli("run", scans[0], *options)[0] == 0
-    before = contents(tmp_path / "one")
-    code, _, err = cli("run", scans[1], *options)
-    assert (code, "another scan" in err, contents(tmp_path / "one")) == (2, True, before)
-    assert cli("run", scans[1], *options, "--overwrite")[0] == 0
-    nib.save(nib.Nifti1Image(head.dataobj, head.affine), tmp_path / "one/t1_seg.nii.gz")
-    assert "not written by slantrt" in cli("run", scans[1], *options)[2]
+
+def test_an_input_is_never_overwritten(cli, tiny, head_file, tmp_path):
+    scans = [shutil.copy(head_file, tmp_path / name) for name in ("a.nii.gz", "a_seg.nii.gz")]
+    code, _, err = cli("run", *scans, "--model", tiny, "-o", tmp_path, "--overwrite")
+    assert (code, "a_seg.nii.gz: is an input" in err) == (2, True)
+
+
+def test_an_extra_file_that_fails_keeps_the_labels(cli, tiny, head_file, tmp_path):
+    (tmp_path / "head_brain_mask.nii.gz").mkdir()
+    code, _, err = cli("run", head_file, "--model", tiny, "-o", tmp_path, "--brain-mask")
+    assert (code, "head_brain_mask.nii.gz: a folder is in the way" in err) == (2, True)
+    assert {path.name for path in contents(tmp_path)} >= {f"head_{end}" for end in ENDINGS}
+
+
+@pytest.mark.parametrize("broken", ["__init__", "segment"])
+def test_a_bug_is_called_one_and_debug_shows_where(cli, tiny, monkeypatch, tmp_path, broken):
+    monkeypatch.setattr(slantrt.Segmenter, broken, lambda *args, **options: {}["key"])
+    arguments = "run", "scan.nii", "--model", tiny, "-o", tmp_path
+    code, _, err = cli(*arguments)
+    assert (code, len(err.splitlines()), "this is a bug" in err) == (1, 1, True)
+    for placed in ([*arguments, "--debug"], ["--debug", *arguments]):
+        code, _, err = cli(*placed)
+        assert (code, "Traceback" in err, "in <lambda>" in err) == (1, True, True)
+
+
+def test_verbose_says_more_but_shows_no_traceback(cli, tiny, tmp_path):
+    arguments = "run", "absent.nii", "--model", tiny, "-o", tmp_path
+    err = cli(*arguments, "--verbose")[2]
+    assert ("info: absent.nii: segmenting" in err, "Traceback" in err) == (True, False)
+    assert "Traceback" in cli(*arguments, "--debug")[2]
+    assert len(cli(*arguments)[2].splitlines()) == 1
 
 
 def nifti(data):
@@ -102,6 +126,7 @@ def test_bad_input_is_one_line_exit_2_and_no_output(cli, tiny, tmp_path, content
     assert cause in err
 
 
+@pytest.mark.slow
 def test_limits_are_checked_before_allocating(tiny, tmp_path):
     for name, shape in (
         ("voxels", (30000,) * 3),
@@ -152,29 +177,31 @@ def test_an_unwritable_folder_is_found_before_the_work(cli, tiny, tmp_path):
 
 
 @pytest.fixture
-def earlier(cli, tiny, head_file, tmp_path):
-    arguments = "run", head_file, "--model", tiny, "-o", tmp_path
-    assert cli(*arguments)[0] == 0
-    return arguments, contents(tmp_path)
+def earlier(tiny, head_file, tmp_path):
+    """The arguments of a run that has been done once, and the files that it wrote."""
+    segmented(tiny, head_file).save(tmp_path)
+    return ("run", head_file, "--model", tiny, "-o", tmp_path), contents(tmp_path)
 
 
-@pytest.mark.parametrize("sent", [signal.SIGKILL, signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
+@pytest.mark.parametrize("sent", [signal.SIGKILL, signal.SIGTERM])
 def test_a_signal_while_writing_leaves_a_whole_result(earlier, tmp_path, sent):
     at_third_file = f"""
-import os, signal, time
-signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell would ignore it
+import os, time
 count = iter(range(99))
 os.fsync = lambda handle: next(count) == 2 and (os.kill(os.getpid(), {int(sent)}), time.sleep(0.5))
 """
     done = processes.run(*earlier[0], before=at_third_file)
     assert done.returncode == (-sent if sent == signal.SIGKILL else 1)
     assert "Traceback" not in done.stderr
-    # Ctrl-C lets a write that has begun finish, which changes only the timings in the record.
+    # SIGTERM, which is handled like Ctrl-C, lets a write that has begun finish, which changes only
+    # the timings in the record.
     now, record = contents(tmp_path), tmp_path / "head_run.json"
     assert now | {record: b""} == earlier[1] | {record: b""}
     assert json.loads(now[record])["volumes"] == json.loads(earlier[1][record])["volumes"]
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_earlier_result(earlier, tmp_path):
     room = len(earlier[1][tmp_path / "head_seg.nii.gz"]) + 10  # the report is larger
     done = processes.run(
@@ -192,6 +219,7 @@ def test_files_are_whole_where_they_cannot_be_nameless(tmp_path, monkeypatch):
     assert contents(tmp_path) == {tmp_path / "a": b"1"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["openvino", "onnxruntime"])
 def test_a_run_opens_no_connection_and_writes_only_where_it_should(
     tiny, head_file, tmp_path, backend

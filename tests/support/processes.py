@@ -6,7 +6,7 @@ import sys
 
 
 def command(*arguments, before=""):
-    """``before`` is Python that runs first."""
+    """The command that runs ``slantrt ARGUMENTS``. ``before`` is Python code that runs first."""
     return [sys.executable, "-B", "-c", f"{before}\nimport slantrt.__main__", *map(str, arguments)]
 
 
@@ -17,7 +17,10 @@ def run(*arguments, before="", **options):
 
 
 def peak_megabytes(*arguments):
-    """The command must succeed. Linux's own figure would include the parent's memory."""
+    """The peak resident memory of a command, which must succeed.
+
+    The child reports it itself, because ``getrusage`` would count the parent's memory too.
+    """
     report = "import atexit; atexit.register(lambda: print(open('/proc/self/status').read()))"
     done = run(*arguments, before=report, env=os.environ)
     assert done.returncode == 0, done.stderr

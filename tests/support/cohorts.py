@@ -1,0 +1,65 @@
+"""Scans and results for tests of saving and of cohorts, at the cost of one segmentation."""
+
+import csv
+import json
+import os
+import shutil
+from dataclasses import replace
+from functools import cache
+
+import nibabel as nib
+import numpy as np
+
+import slantrt
+from slantrt.api.records import describe_input
+from slantrt.api.result import result_of
+from slantrt.imaging.scan import Choices
+
+_segment = slantrt.Segmenter.segment
+
+
+@cache
+def _segmentation(model, scan):
+    with slantrt.Segmenter(model) as segmenter:
+        return _segment(segmenter, scan)._segmentation
+
+
+def segmented(model, scan, copy=None, /, **provenance):
+    """The result for ``scan``, or for a ``copy`` of it, with these keys of its record changed."""
+    made = _segmentation(model, scan)
+    source = made.provenance["input"] | describe_input(copy or scan, Choices())
+    return result_of(replace(made, provenance=made.provenance | {"input": source} | provenance))
+
+
+def place(scan, root, *names):
+    """Copy a .nii.gz file to each of these paths under ``root``, in the format that each names."""
+    for name in names:
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        if name.endswith(".nii.gz"):
+            shutil.copy(scan, root / name)
+        else:
+            nib.save(nib.load(scan), root / name)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def table(folder):
+    with (folder / "cohort.csv").open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def edit_labels(path):
+    """Erase one voxel, and keep the header, as a careful editor would."""
+    image = nib.load(path)
+    data = np.asarray(image.dataobj).copy()
+    data[tuple(np.argwhere(data)[0])] = 0
+    nib.save(nib.Nifti1Image(data, image.affine, image.header), path)
+
+
+def edit_record(path, **keys):
+    """Set these keys of a run record, and remove those that are None. Its time stays the same."""
+    before, record = path.stat(), json.loads(path.read_bytes()) | keys
+    path.write_text(json.dumps({key: value for key, value in record.items() if value is not None}))
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
