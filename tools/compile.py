@@ -13,6 +13,7 @@ import json
 import os
 import platform
 import shlex
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -163,6 +164,13 @@ def compile_libraries(compiler: list[str], target: Platform, package: Path) -> l
     return [job.result() for job in jobs]
 
 
+def is_up_to_date(library: Library) -> bool:
+    """Whether the library in the checkout is newer than every source file beside it."""
+    output = ROOT / library.output
+    sources = (file for file in output.parent.iterdir() if file.suffix in (".c", ".h", ".json"))
+    return output.exists() and all(f.stat().st_mtime < output.stat().st_mtime for f in sources)
+
+
 def _run(command: list[str]) -> None:
     try:
         process = subprocess.run(command, capture_output=True, text=True, errors="replace")
@@ -175,9 +183,12 @@ def _run(command: list[str]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Compile the C libraries in the checkout.")
     parser.add_argument("--zig", action="store_true", help="use the wheels' compiler, not $CC")
+    parser.add_argument("--if-changed", action="store_true", help="only if a source is newer")
     arguments, target = parser.parse_args(), this_platform()
+    if arguments.if_changed and all(map(is_up_to_date, libraries_for(target))):
+        return
     try:
-        zig = arguments.zig or target.system == "win32"
+        zig = arguments.zig or target.system == "win32" or not shutil.which(system_compiler()[0])
         compiler = zig_compiler(target) if zig else system_compiler()
         for file in compile_libraries(compiler, target, ROOT):
             print(file.relative_to(ROOT))
