@@ -55,6 +55,10 @@ def process_on_cluster(
         SlantError: The connection to the scheduler was lost.
     """
     distributed = require("distributed", "cluster", "--scheduler")
+    if not _log.isEnabledFor(logging.DEBUG):
+        # These print tracebacks for a lost connection, which is reported here in one line.
+        for name in ("distributed", "distributed.client", "tornado", "asyncio"):
+            logging.getLogger(name).setLevel(logging.CRITICAL)
     model = model.copy()
     if model["model"] not in models.BUILT_IN:
         model["model"] = str(bundle.folder.resolve())  # a worker has another current folder
