@@ -26,7 +26,7 @@ from .jobs import Job, Outcome
 
 DESCRIPTION = "dataset_description.json"
 SCANS = "sub-*/[ses-*/]anat/*_T1w.nii[.gz]"
-_T1 = re.compile(r"(?!.*_part-(phase|real|imag)_).*_T1w\.nii(\.gz)?")
+_T1 = re.compile(r"(?!.*_part-(phase|real|imag)_)(?P<name>.*_T1w)\.nii(\.gz)?")
 _NOT_BIDS = ("reports", "cohort*.csv", "cohort.html")
 _README = """\
 Whole-brain segmentations of T1-weighted scans, made by slantrt. They are for research use.
@@ -78,8 +78,8 @@ def _subject_jobs(root: Path, folder: Path, subject: str) -> list[Job]:
     jobs: dict[str, Job] = {}
     for place in places:
         here = root / place
-        for scan in (here / e.name for e in visible_entries(here) if _T1.fullmatch(e.name)):
-            name = scan_name(scan)
+        for match in filter(None, (_T1.fullmatch(entry.name) for entry in visible_entries(here))):
+            scan, name = here / match[0], match["name"]
             if f"{place}/{name}" in jobs:
                 raise InputError(f"{scan}: exists both packed and unpacked; remove one")
             jobs[f"{place}/{name}"] = Job(scan, BidsOutputs(folder, name, place))
@@ -123,8 +123,10 @@ def write_sidecars(root: Path, outcome: Outcome) -> None:
     record, to = outcome.record, outcome.job.outputs
     if record is None:
         return
-    source = {"Sources": [f"bids:raw:{outcome.job.scan.relative_to(root).as_posix()}"]}
+    scan = f"bids:raw:{outcome.job.scan.relative_to(root).as_posix()}"
+    source = {"Sources": [scan], "SpatialReference": scan}
     labels = source | {
+        "Description": "Brain regions, on the grid of the source scan. For research use.",
         "Manual": to.labels in outcome.edited,
         "Model": record.model,
         "ModelVersion": record.model_version,
@@ -136,7 +138,10 @@ def write_sidecars(root: Path, outcome: Outcome) -> None:
     }
     sidecars: dict[Path, Mapping[str, Any]] = {_sidecar(to.labels): labels}
     if to.key(to.brain_mask) in record.files:
-        sidecars[_sidecar(to.brain_mask)] = source | {"Type": "Brain"}
+        sidecars[_sidecar(to.brain_mask)] = source | {
+            "Description": "A brain mask.",
+            "Type": "Brain",
+        }
     elif not to.brain_mask.exists():
         _sidecar(to.brain_mask).unlink(missing_ok=True)
     _write_changed({p: encode_json(_read_json(p) | dict(ours)) for p, ours in sidecars.items()})

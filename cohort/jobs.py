@@ -78,17 +78,18 @@ class Outcome:
 def check_before_work(jobs: Sequence[Job], options: SaveOptions, plan: Plan) -> None:
     """Find now what would otherwise fail only after a scan is segmented.
 
+    There must be at least one job, and all must have the same output folder.
+
     Raises:
-        InputError: An output folder or an option cannot be used for these jobs.
+        InputError: The output folder or an option cannot be used for these jobs.
     """
-    # Scans with the same subfolder write into the same folders.
-    samples = {job.outputs.subfolder: job.outputs for job in jobs}.values()
-    folders = (path.parent for to in samples for path in (*to.essentials, to.record))
-    ensure_writable(*dict.fromkeys(folders))
-    _protect_inputs(jobs, options)
+    folder = jobs[0].outputs.folder
+    ensure_writable(folder)
+    if folder.exists():
+        _protect_inputs(jobs, options)
     if options.agreement_map and not _has_agreement(plan):
         raise InputError(NO_VOTES)
-    if options.dicom_seg and jobs:
+    if options.dicom_seg:
         require("highdicom", "dicom", "--dicom-seg")
         if not any(job.scan.is_dir() or may_be_dicom(job.scan) for job in jobs):
             raise InputError(f"{jobs[0].scan}: {NOT_DICOM}")
@@ -130,11 +131,7 @@ def process(
     """Segment one scan and write its files. Any failure becomes the outcome's error."""
     _log.info("%s: segmenting", job.scan)
     try:
-        if not options.saving.overwrite:
-            # Saving checks every file. Edited labels are the usual case, and need not cost a run.
-            earlier = Earlier(job.outputs)
-            if earlier.is_changed(job.outputs.labels):
-                earlier.protect(job.outputs.labels)
+        _check_outputs(job.outputs, options.saving)
         choices = asdict(options.choices)
         result = segmenter.segment(job.scan, **choices, progress=progress, cancel=cancel)
         made = result._segmentation
@@ -149,6 +146,14 @@ def process(
     stages = ", ".join(f"{stage} {spent:.2f}" for stage, spent in saved.record.seconds.items())
     _log.info("%s: seconds by stage: %s", job.scan, stages)
     return Outcome(job, saved.record, saved.error and _detached(saved.error))
+
+
+def _check_outputs(to: Outputs, options: SaveOptions) -> None:
+    """Find the usual reasons for which saving would refuse, before they cost a segmentation."""
+    for folder in {path.parent for path in (*to.essentials, to.record)}:
+        ensure_writable(folder)
+    if not options.overwrite and (earlier := Earlier(to)).is_changed(to.labels):
+        earlier.protect(to.labels)
 
 
 def _detached(error: SlantError) -> SlantError:

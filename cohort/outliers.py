@@ -11,9 +11,10 @@ from ..api.records import Record
 from ..core.labels import LabelTable
 from ..core.volume import Array
 
+TOTAL, INTRACRANIAL = "Total volume", "Intracranial volume"
 FEWEST_SCANS = 5
-# In robust standard deviations. The customary 3.5 is for one measure, and a scan has over 130.
-THRESHOLD = 5.0
+# In robust standard deviations. The customary 3.5 suits one measure, but a scan has many regions.
+_TOTAL_THRESHOLD, _REGION_THRESHOLD = 3.5, 5.0
 # The least standard deviation of a log volume. Scanning one head twice changes it about this much.
 _LEAST_SPREAD = 0.02
 _OFFSET_MM3 = 100  # added before the logarithm, so that a few voxels never make an outlier
@@ -42,26 +43,34 @@ def find_outliers(records: Sequence[Record], table: LabelTable) -> list[list[Out
     volumes = np.array([[record.volumes.get(key, 0) for key in keys] for record in records], float)
     total = np.log(volumes.sum(axis=1, keepdims=True).clip(0) + _OFFSET_MM3)
     intracranial = np.log([[record.intracranial_mm3 or np.nan] for record in records])
-    measures = np.hstack([total, intracranial, np.log(volumes.clip(0) + _OFFSET_MM3) - total])
-    names = ["Total volume", "Intracranial volume", *(label.name for label in regions)]
-    offsets, scores = np.stack([_deviations(column) for column in measures.T], axis=-1)
+    whole, whole_spreads = _deviations(np.hstack([total, intracranial]))
+    shares, spreads = _deviations(np.log(volumes.clip(0) + _OFFSET_MM3) - total)
+    # Of so many regions, some vary very little in a small cohort by chance. So no region's spread
+    # counts as less than the typical region's.
+    spreads = np.maximum(spreads, np.median(spreads))
+    offsets = np.hstack([whole, shares])
+    limits = np.hstack([_TOTAL_THRESHOLD * whole_spreads, _REGION_THRESHOLD * spreads])
+    names = [TOTAL, INTRACRANIAL, *(label.name for label in regions)]
     return [
         [
             Outlier(names[column], float(np.exp(offset[column])))
-            for column in sorted(np.flatnonzero(score > THRESHOLD), key=lambda c: -score[c])
+            for column in sorted(np.flatnonzero(excess > 1), key=lambda column: -excess[column])
         ]
-        for offset, score in zip(offsets, scores, strict=True)
+        for offset, excess in zip(offsets, abs(offsets) / limits, strict=True)
     ]
 
 
-def _deviations(values: Array) -> Array:
-    """(2, scans): each value less the median, and that distance in robust standard deviations.
+def _deviations(values: Array) -> tuple[Array, Array]:
+    """Each value less its column's median, and each column's robust standard deviation.
 
-    Values may be NaN, for unknown. If too few are known, all deviations are zero.
+    ``values`` is (scans, measures), with NaN for unknown. The deviation is zero for those, and
+    throughout a column in which too few are known.
     """
-    known = np.isfinite(values)
-    if known.sum() < FEWEST_SCANS:
-        return np.zeros((2, len(values)))
-    offsets = np.where(known, values - np.median(values[known]), 0)
-    spread = max(1.4826 * float(np.median(abs(offsets[known]))), _LEAST_SPREAD)
-    return np.stack([offsets, abs(offsets) / spread])
+    offsets, spreads = np.zeros_like(values), np.full(values.shape[1], _LEAST_SPREAD)
+    for column, known in enumerate(np.isfinite(values).T):
+        if (count := known.sum()) >= FEWEST_SCANS:
+            offsets[known, column] = values[known, column] - np.median(values[known, column])
+            # 1.4826 scales to a normal distribution. A small sample's spread is less certain.
+            scale = 1.4826 * count / (count - 2)
+            spreads[column] = max(scale * np.median(abs(offsets[known, column])), _LEAST_SPREAD)
+    return offsets, spreads

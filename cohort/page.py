@@ -11,7 +11,7 @@ from html import escape
 from pathlib import Path
 from urllib.parse import quote
 
-from .outliers import FEWEST_SCANS
+from .outliers import FEWEST_SCANS, INTRACRANIAL, TOTAL
 from .rows import Row, describe_models, mixture_warning
 from .thumbnails import load_thumbnail
 
@@ -128,8 +128,8 @@ def _row(row: Row, folder: Path, with_model: bool) -> str:
         _cell(name, row.scan),
         _cell(_STATUSES[row.status], list(_STATUSES).index(row.status), row.status),
         _cell("" if confidence is None else f"{confidence:.3f}", confidence, "number"),
-        _volume(total, "Total volume" in unusual),
-        _volume(intracranial, "Intracranial volume" in unusual),
+        _volume(total, TOTAL in unusual),
+        _volume(intracranial, INTRACRANIAL in unusual),
         _cell(_lines(outliers), len(row.outliers), "outlier" if outliers else ""),
         _cell(_lines(row.messages), len(row.messages), "note"),
     ]

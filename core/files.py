@@ -39,28 +39,16 @@ def holds(path: Path, content: bytes) -> bool:
         return False
 
 
-def ensure_writable(*folders: Path) -> None:
-    """Fail now if files could not be written into these folders later.
-
-    A folder that does not exist yet is judged by its nearest parent that does. Nothing is created.
-
-    Raises:
-        InputError: One of the folders cannot be written.
-    """
-    tested = set()
-    for folder in folders:
-        existing = folder.absolute()
-        while not os.path.lexists(existing) and existing != existing.parent:
-            existing = existing.parent
-        if existing in tested:
-            continue
-        tested.add(existing)
-        try:
-            tempfile.TemporaryFile(dir=existing).close()
-        except OSError as error:
-            raise InputError(
-                f"{folder}: cannot write there ({error.strerror}); choose another folder"
-            ) from error
+def ensure_writable(folder: Path) -> None:
+    """Fail now if files could not be written into ``folder`` later. Nothing is left behind."""
+    try:
+        existing = next(p for p in (folder, *folder.absolute().parents) if os.path.lexists(p))
+        with tempfile.TemporaryFile(dir=existing):
+            pass
+    except OSError as error:
+        raise InputError(
+            f"{folder}: cannot write there ({error.strerror}); choose another folder"
+        ) from error
 
 
 def _hidden_name(folder: Path) -> Path:
