@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import logging
 import os
 import signal
@@ -54,4 +55,5 @@ def main() -> None:
         os._exit(1)  # files are cleaned up by now; an engine may still be building
     except BrokenPipeError:
         os._exit(1)
+    gc.freeze()  # or Python would search every library's objects for garbage on its way out
     sys.exit(code)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import gc
 from argparse import Namespace
 from pathlib import Path
 
@@ -26,14 +27,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: Namespace, display: Display) -> int:
+    scans = args.scans + [models.EXAMPLE] * args.example
+    if not scans:
+        raise InputError("give a scan, or --example for the sample head")
+    thresholds = gc.get_threshold()
+    if len(scans) == 1:
+        # Nearly every object of so short a run comes from an import and is never garbage, and
+        # searching them takes about a tenth of a second.
+        gc.set_threshold(100_000)
+    try:
+        return _segment(scans, args, display)
+    finally:
+        gc.set_threshold(*thresholds)
+
+
+def _segment(scans: list[Path], args: Namespace, display: Display) -> int:
     from ...api.layouts import distinct_names, outputs
     from ...api.segmenter import Segmenter
     from ...cohort.jobs import Job, check_before_work, process_all
     from ...core.bundle import Bundle
 
-    scans = args.scans + [models.EXAMPLE] * args.example
-    if not scans:
-        raise InputError("give a scan, or --example for the sample head")
     named = zip(scans, distinct_names(scans), strict=True)
     jobs = [Job(scan, outputs(args.output, name, args.layout)) for scan, name in named]
     options, bundle, several = scan_options(args), Bundle(models.locate(args.model)), len(jobs) > 1
