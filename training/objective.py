@@ -9,17 +9,23 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from slantrt.core.volume import Triple, triple
-from slantrt.export.self_ensemble import CODE, SelfEnsembleUNet
+from slantrt.export.families.self_ensemble import (
+    CODE,
+    DETAIL,
+    DETAIL_KERNEL,
+    SelfEnsembleUNet,
+    position_code,
+)
 from training.patches import Batch
 from training.runs import autocast
 
 
 def predict(network: SelfEnsembleUNet, batch: Batch, volume: Triple) -> Tensor:
     """The scores (N * P, classes) at a batch's sampled voxels."""
-    place = network.place(batch.starts, triple(batch.images.shape[2:]), volume)
+    position = position_code(network.position, batch.starts, triple(batch.images.shape[2:]), volume)
     centred = network.centre(batch.images)
     with autocast(centred.device):
-        trunk = network.trunk(centred, place.contiguous(memory_format=torch.channels_last_3d))
+        trunk = network.trunk(centred, position.contiguous(memory_format=torch.channels_last_3d))
         return scores_at(network, centred, trunk, batch.voxels)
 
 
@@ -27,37 +33,63 @@ def scores_at(
     network: SelfEnsembleUNet, centred: Tensor, trunk: tuple[Tensor, Tensor], voxels: Tensor
 ) -> Tensor:
     """What ``network.forward`` gives at ``voxels`` (N, P, 3), as (N * P, classes)."""
-    coarse = _interpolate(torch.cat(network.context(*trunk), 1), voxels)
-    padded = F.pad(centred, (1,) * 6).contiguous()
-    around = voxels.new_tensor(list(itertools.product(range(3), repeat=3)))
-    strides = voxels.new_tensor(padded.stride()[2:])
-    first = (voxels * strides).sum(-1) + _offsets(padded, voxels)
-    patches = padded.flatten()[first.reshape(-1, 1) + (around * strides).sum(-1)]
+    at2, code = trunk
+    code, guide = _interpolate(torch.cat([code, network.guide(at2)], 1), voxels).split(CODE, 1)
 
     def linear(layer: torch.nn.Conv3d, x: Tensor) -> Tensor:
         return F.linear(x, layer.weight.flatten(1), layer.bias)
 
-    detail = F.relu(linear(network.detail, patches) + coarse[:, CODE:])
-    return linear(network.classify, linear(network.predict1, detail) + coarse[:, :CODE]).float()
+    at1 = linear(network.detail, _neighbourhoods(centred, voxels))
+    at1 = F.relu(at1 + guide + _transposed(network.up1, at2, voxels))
+    at1 = F.relu(linear(network.refine, at1))
+    return linear(network.classify, linear(network.predict1, at1) + code).float()
 
 
-def _offsets(maps: Tensor, voxels: Tensor) -> Tensor:
-    return torch.arange(len(maps), device=voxels.device)[:, None] * maps[0, 0].numel()
+def _flat(maps: Tensor, voxels: Tensor) -> Tensor:
+    """Positions (N, P) of voxels among all the voxels of maps (N, channels, x, y, z)."""
+    _, _, x, y, z = maps.shape
+    patches = torch.arange(len(maps), device=voxels.device)[:, None]
+    return ((patches * x + voxels[..., 0]) * y + voxels[..., 1]) * z + voxels[..., 2]
+
+
+def _rows(maps: Tensor) -> Tensor:
+    return maps.permute(0, 2, 3, 4, 1).flatten(0, 3)
+
+
+def _neighbourhoods(image: Tensor, voxels: Tensor) -> Tensor:
+    """The cube of the image around each voxel, as (N * P, DETAIL_KERNEL ** 3)."""
+    padded = F.pad(image, (DETAIL_KERNEL // 2,) * 6).contiguous()
+    _, _, _, y, z = padded.shape
+    reach = (DETAIL_KERNEL - 1) * (y * z + z + 1)
+    cubes = padded.as_strided((padded.numel() - reach, *[DETAIL_KERNEL] * 3), (1, y * z, z, 1))
+    return cubes[_flat(padded, voxels).flatten()].flatten(1)
+
+
+def _transposed(layer: torch.nn.ConvTranspose3d, maps: Tensor, voxels: Tensor) -> Tensor:
+    """A 2x2x2 transposed convolution of 2 mm maps, at 1 mm voxels."""
+    own = _rows(maps).index_select(0, _flat(maps, voxels // 2).flatten())
+    eight = (own @ layer.weight.flatten(2).transpose(1, 2).flatten(1)).view(-1, DETAIL)
+    corner = (voxels % 2 * voxels.new_tensor([4, 2, 1])).sum(-1).flatten()
+    assert layer.bias is not None
+    return (
+        eight.index_select(0, torch.arange(len(own), device=own.device) * 8 + corner) + layer.bias
+    )
 
 
 def _interpolate(maps: Tensor, voxels: Tensor) -> Tensor:
     """Read 2 mm maps at 1 mm voxels, as trilinear upsampling would."""
-    size = voxels.new_tensor(maps.shape[2:])
     own = voxels // 2
-    other = torch.minimum((own + voxels % 2 * 2 - 1).clamp(min=0), size - 1)
-    strides = voxels.new_tensor([size[1] * size[2], size[2], 1])
-    x, y, z = (torch.stack([own, other], -1) * strides[:, None]).unbind(2)
-    cells = (x[..., :, None, None] + y[..., None, :, None] + z[..., None, None, :]).flatten(2)
-    cells = (cells + _offsets(maps, voxels)[..., None]).flatten(0, 1)
-    share = maps.new_tensor([0.75, 0.25], dtype=torch.float32)
-    weights = (share[:, None, None] * share[:, None] * share).flatten().expand(len(cells), 8)
-    rows = maps.permute(0, 2, 3, 4, 1).flatten(0, 3).float()
-    return _WeightedRows.apply(rows, cells, weights.contiguous())
+    other = torch.minimum(
+        (own + voxels % 2 * 2 - 1).clamp(min=0), own.new_tensor(maps.shape[2:]) - 1
+    )
+    corners = list(itertools.product((False, True), repeat=3))
+    chosen = [
+        torch.where(own.new_tensor(corner, dtype=torch.bool), other, own) for corner in corners
+    ]
+    cells = torch.stack([_flat(maps, each).flatten() for each in chosen], 1)
+    shares = [0.25 ** sum(corner) * 0.75 ** (3 - sum(corner)) for corner in corners]
+    weights = maps.new_tensor(shares, dtype=torch.float32).expand(len(cells), 8)
+    return _WeightedRows.apply(_rows(maps).float(), cells, weights.contiguous())
 
 
 class _WeightedRows(torch.autograd.Function):
@@ -78,13 +110,29 @@ class _WeightedRows(torch.autograd.Function):
         return total, None, None
 
 
-def loss(scores: Tensor, classes: Tensor) -> Tensor:
+def loss(scores: Tensor, batch: Batch, classes: int) -> Tensor:
+    """The loss over a table of ``classes``. One more score, if any, is of the fluid around the brain.
+
+    That fluid counts as background. Telling the two apart is a second task, which is set only
+    where a case knows its cranial cavity.
+    """
+    wanted, sure = batch.classes.flatten(), batch.sure.flatten()
+    cavity = scores.new_zeros(())
+    if scores.shape[1] > classes:
+        air, tissues, fluid = scores.split([1, classes - 1, 1], 1)
+        asked = batch.knows_cavity.flatten() & (wanted % classes == 0)
+        errors = F.binary_cross_entropy_with_logits(
+            (fluid - air)[:, 0], (wanted == classes).float(), reduction="none"
+        )
+        cavity = (errors * asked).mean()
+        scores = torch.cat([torch.logaddexp(air, fluid), tissues], 1)
+    wanted, counted = wanted % classes, sure.float()
     log_odds = F.log_softmax(scores, 1)
-    right = log_odds.gather(1, classes[:, None])[:, 0]
-    size = torch.bincount(classes, minlength=scores.shape[1]).float()
-    overlap = torch.zeros_like(size).index_add(0, classes, right.exp())
-    dice = 2 * overlap / (size + log_odds.exp().sum(0) + 1)
-    # A region that a patch only grazes has a noisy Dice, so it counts for less.
+    right = log_odds.gather(1, wanted[:, None])[:, 0]
+    size = counted.new_zeros(classes).index_add(0, wanted, counted)
+    overlap = torch.zeros_like(size).index_add(0, wanted, right.exp() * counted)
+    dice = 2 * overlap / (size + counted @ log_odds.exp() + 1)
+    # A region that a patch only grazes has a noisy Dice, so it counts for less. The cross entropy
+    # has no class weights, which would make every small region too large.
     trust = size / (size + 15)
-    weights = ((size + 30) ** -0.25)[classes]
-    return -(right * weights).sum() / weights.sum() + 1.5 * ((1 - dice) * trust).sum() / trust.sum()
+    return 1.5 * (((1 - dice) * trust).sum() / trust.sum() - (right * counted).mean()) + cavity

@@ -28,7 +28,12 @@ class Optimiser:
         for name, parameter in named:
             if name == "position":
                 positions.append(parameter)
-            elif parameter.ndim == 5 and parameter.shape[1] > 1 and parameter.shape[2] > 1:
+            elif (
+                parameter.ndim == 5
+                and parameter.shape[1] > 1
+                and parameter.shape[2] > 1
+                and name != "up1.weight"
+            ):
                 self._kernels.append(parameter)
             else:
                 others.append(parameter)

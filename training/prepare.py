@@ -1,59 +1,91 @@
-"""Turn labelled scans into training cases: aligned, corrected and scaled as `slantrt run` does.
+"""Turn scans into training cases: aligned, corrected and scaled as `slantrt run` does.
 
-A case keeps its scan's own axes, so that augmentation interpolates it only once.
+A case keeps its scan's own axes, so that augmentation interpolates it only once. Each manually
+labelled brain also gives older copies of itself and, if it is stripped, copies in other skulls.
 """
 
 from __future__ import annotations
 
 import argparse
-import os
+import csv
+import zlib
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
+from slantrt import Segmenter
 from slantrt.core.bundle import MASK, TEMPLATE
 from slantrt.core.files import write_files
 from slantrt.core.labels import LabelTable, braincolor
-from slantrt.core.volume import Array, Volume, apply_affine, grid_affine, triple
+from slantrt.core.threads import cores
+from slantrt.core.volume import Array, Triple, Volume, apply_affine, grid_affine, triple
 from slantrt.imaging.bias import bias_field
 from slantrt.imaging.intensity import white_level
 from slantrt.imaging.nifti_out import encode_nifti
 from slantrt.imaging.register import Registrar
 from slantrt.imaging.resample import block_mean, box_corners, resample, resample_labels
 from slantrt.models import default_file
+from training.ageing import aged
+from training.cases import Head, Origin, save_case
 from training.runs import LABELS, save_arrays, table_of
-from training.skulls import transplant
+from training.skulls import cavity_of_volume, fit_skull, inside_skull, paint_head, parts_of_head_map
 from training.template import AFFINE, SHAPE, aligned, average, brain_distance, load
 
-SKULLS_PER_BRAIN = 3
+_SEVERITIES = (0.8, 1.5)  # of the older copies, in mm
 
 
 @dataclass(frozen=True)
 class Source:
     image: Path
     labels: Path
-    manual: bool
+    origin: Origin
+    intracranial_ml: float | None = None
 
     @property
     def name(self) -> str:
         return self.image.name.split("_t1")[0]
 
 
-def find_sources(folder: Path, manual: bool) -> list[Source]:
-    """Pair each NAME_t1.nii.gz with the one other NAME_*.nii.gz."""
+def find_sources(folder: Path, origin: Origin) -> list[Source]:
+    """Pair each NAME_t1.nii.gz with the one other NAME_*.nii.gz, and its row of any icv.csv."""
+    millilitres = {}
+    if (table := folder / "icv.csv").exists():
+        rows = csv.DictReader(table.read_text(encoding="utf-8-sig").splitlines())
+        millilitres = {row["scan"]: float(row["icv_mm3"]) / 1000 for row in rows}
     sources = []
-    for image in sorted(folder.glob("*_t1.nii.gz")):
+    for image in _images(folder):
         others = set(folder.glob(image.name.replace("_t1.", "_*."))) - {image}
         if len(others) != 1:
             raise SystemExit(f"{image}: expected one label file beside it, found {len(others)}")
-        sources.append(Source(image, others.pop(), manual))
-    if not sources:
-        raise SystemExit(f"{folder}: no *_t1.nii.gz file")
+        source = Source(image, others.pop(), origin)
+        sources.append(replace(source, intracranial_ml=millilitres.get(source.name)))
     return sources
+
+
+def label_by_teacher(folder: Path, teacher: str, out: Path) -> list[Source]:
+    """Model-label each NAME_t1.nii.gz. A scan that fails the quality checks is left out."""
+    sources = []
+    with Segmenter(teacher) as segmenter:
+        for image in _images(folder):
+            labels = out / "teacher-labels" / image.name.replace("_t1.", "_labels.")
+            if not labels.exists():
+                result = segmenter.segment(image)
+                if not result.passed:
+                    print(f"{image}: left out. {' '.join(result.warnings)}", flush=True)
+                    continue
+                write_files({labels: encode_nifti(Volume(result.labels, result.affine))})
+            sources.append(Source(image, labels, "teacher"))
+    return sources
+
+
+def _images(folder: Path) -> list[Path]:
+    if not (images := sorted(folder.glob("*_t1.nii.gz"))):
+        raise SystemExit(f"{folder}: no *_t1.nii.gz file")
+    return images
 
 
 def merge_muse_white_matter(labels: Array) -> Array:
@@ -86,93 +118,145 @@ def _normalised(source: Source, template: Volume, mask: Volume) -> tuple[Volume,
     return scan.with_data(scan.data / field), to_scan
 
 
+def _outside(brain: Volume) -> Array:
+    """`brain_distance` on the grid of a 1 mm mask."""
+    tissue = block_mean(brain, (2, 2, 2))
+    distance = tissue.with_data(brain_distance(tissue.with_data(tissue.data > 0.4)))
+    return resample(distance, brain.shape, brain.affine, extend=True).data
+
+
 def _template_share(source: Source, table: LabelTable, seed: tuple[Volume, Volume]) -> list[Array]:
     scan, to_scan = _normalised(source, *seed)
-    classes = _classes(source, table)
-    tissue = block_mean(Volume(aligned(classes, to_scan) > 0, AFFINE), (2, 2, 2))
-    distance = tissue.with_data(brain_distance(tissue.with_data(tissue.data > 0.5)))
-    brain = resample(distance, SHAPE, AFFINE, extend=True).data < 1
-    return [aligned(scan, to_scan).astype(np.float16), brain]
+    brain = Volume(aligned(_classes(source, table), to_scan) > 0, AFFINE)
+    return [aligned(scan, to_scan).astype(np.float16), _outside(brain) < 1]
 
 
-def _write_case(source: Source, table: LabelTable, out: Path) -> None:
-    path = out / "cases" / f"{source.name}.npz"
-    if path.exists():
-        return
-    scan, to_scan = _normalised(source, load(out / "template.nii.gz"), load(out / "mask.nii.gz"))
+def _grid_around_template(scan: Volume, to_scan: Array) -> tuple[Triple, Array]:
+    """A 1 mm grid along the scan's axes that holds the template's field of view."""
     axes = scan.affine @ grid_affine(1 / scan.spacing, 0)
     corners = apply_affine(np.linalg.inv(axes) @ to_scan @ AFFINE, box_corners(SHAPE))
     low, high = np.floor(corners.min(axis=0)), np.ceil(corners.max(axis=0))
-    shape, affine = triple(high - low + 1), axes @ grid_affine(1, low)
+    return triple(high - low + 1), axes @ grid_affine(1, low)
+
+
+def _align_scan(source: Source, table: LabelTable, out: Path) -> None:
+    if (path := out / "scans" / f"{source.name}.npz").exists():
+        return
+    scan, to_scan = _normalised(source, load(out / TEMPLATE), load(out / MASK))
+    shape, affine = _grid_around_template(scan, to_scan)
     on_grid = np.allclose(scan.spacing, 1, atol=1e-3)
     image = resample(scan, shape, affine, order=0 if on_grid else 3).data.clip(0)
     classes = resample_labels(_classes(source, table), shape, affine)
-    tissue = block_mean(classes.with_data(classes.data > 0), (2, 2, 2))
-    distance = tissue.with_data(brain_distance(tissue.with_data(tissue.data > 0.4)))
-    near = resample(distance, shape, affine, extend=True).data
+    outside = _outside(classes.with_data(classes.data > 0))
     save_arrays(
         path,
-        images=image[None].astype(np.float16),
+        image=image.astype(np.float16),
         classes=classes.data,
-        distance=near.astype(np.float16),
+        outside=outside.astype(np.float16),
         affine=np.linalg.inv(to_scan) @ affine,
-        manual=source.manual,
-        stripped=(image[(near > 8) & (near < 14)] > 0.02).mean() < 0.1,
+        stripped=(image[(outside > 8) & (outside < 14)] > 0.02).mean() < 0.1,
     )
 
 
-def _add_skulls(path: Path, donors: list[Path]) -> None:
-    case = dict(np.load(path))
-    if len(case["images"]) > 1:
+def _align_head_map(file: Path, out: Path) -> Path:
+    if not (path := out / "head-maps" / f"{file.name.partition('.')[0]}.npz").exists():
+        labels = load(file)
+        labels = labels.with_data(labels.data.astype(np.int16))
+        image = labels.with_data(paint_head(labels.data))
+        to_scan = Registrar(load(out / TEMPLATE), load(out / MASK)).align(image).to_scan
+        labels = resample(labels, *_grid_around_template(labels, to_scan), order=0)
+        brain, cavity = parts_of_head_map(labels.data)
+        outside = _outside(labels.with_data(brain))
+        save_arrays(
+            path,
+            labels=labels.data,
+            cavity=cavity & (outside < 12),
+            outside=outside.astype(np.float16),
+            affine=np.linalg.inv(to_scan) @ labels.affine,
+        )
+    return path
+
+
+def _scanned_head(source: Source, out: Path) -> Head:
+    with np.load(out / "scans" / f"{source.name}.npz") as saved:
+        image, outside = (saved[name].astype(np.float32) for name in ("image", "outside"))
+        head = Head(image, saved["classes"], outside, saved["affine"], bool(saved["stripped"]))
+    if source.intracranial_ml is None:
+        return head
+    return replace(head, cavity=cavity_of_volume(head, source.intracranial_ml))
+
+
+def _painted_head(path: Path, rng: np.random.Generator) -> Head:
+    with np.load(path) as saved:
+        image = paint_head(saved["labels"], rng, enhanced=rng.random() < 0.3)
+        outside = saved["outside"].astype(np.float32)
+        return Head(image, saved["labels"], outside, saved["affine"], False, saved["cavity"])
+
+
+def _write_cases(
+    source: Source, donors: list[Source], head_map: Path | None, table: LabelTable, out: Path
+) -> None:
+    """The scan as it is comes last, so that its file vouches for the variants."""
+    plain = out / "cases" / f"{source.name}.plain.npy"
+    if plain.with_suffix(".json").exists():
         return
-    images = [case["images"][0].astype(np.float32)]
-    distance = Volume(case["distance"].astype(np.float32), case["affine"])
-    for donor in map(np.load, donors):
-        head = Volume(donor["images"][0].astype(np.float32), donor["affine"])
-        envelope = head.with_data(donor["distance"].astype(np.float32))
-        images.append(transplant(images[0], distance, head, envelope))
-    save_arrays(path, **{**case, "images": np.stack(images).astype(np.float16)})
+    head, rng = _scanned_head(source, out), np.random.default_rng(zlib.crc32(source.name.encode()))
+    if source.origin == "manual" and head.stripped:
+        brains = [head, *(aged(rng, head, _SEVERITIES) if table == braincolor() else ())]
+        heads = [_scanned_head(donor, out) for donor in donors]
+        heads += [_painted_head(head_map, rng)] if head_map else []
+        skulls = [fit_skull(head, donor) for donor in heads]
+        for age, brain in enumerate(brains):
+            variants = {f"age{age}-skull{n}": inside_skull(brain, s) for n, s in enumerate(skulls)}
+            for name, variant in (variants | ({f"age{age}": brain} if age else {})).items():
+                path = plain.with_name(f"{source.name}.{name}.npy")
+                save_case(path, variant, table, source.origin, aged=age > 0)
+    save_case(plain, head, table, source.origin)
 
 
-def prepare(sources: list[Source], table: LabelTable, seed: tuple[Path, Path], out: Path) -> None:
+def prepare(
+    sources: list[Source], head_maps: list[Path], seed: tuple[Path, Path], out: Path
+) -> None:
     """Write the template, the mask and the cases into ``out``, keeping what is there."""
-    (out / "cases").mkdir(parents=True, exist_ok=True)
-    with ProcessPoolExecutor(min(8, os.cpu_count() or 1)) as pool:
-        if not (out / "mask.nii.gz").exists():
+    table = table_of(out)
+    with ProcessPoolExecutor(min(8, cores())) as pool:
+        if not (out / MASK).exists():
             share = partial(_template_share, table=table, seed=(load(seed[0]), load(seed[1])))
             template, mask = average(*map(list, zip(*pool.map(share, sources), strict=True)))
             write_files({out / TEMPLATE: encode_nifti(template), out / MASK: encode_nifti(mask)})
-        list(pool.map(partial(_write_case, table=table, out=out), sources))
-        cases = sorted((out / "cases").glob("*.npz"))
-        brains = [path for path in cases if np.load(path)["stripped"]]
-        heads = [path for path in cases if path not in brains]
-        if heads:
-            donors = [
-                [heads[(i * SKULLS_PER_BRAIN + k) % len(heads)] for k in range(SKULLS_PER_BRAIN)]
-                for i in range(len(brains))
-            ]
-            list(pool.map(_add_skulls, brains, donors))
+        list(pool.map(partial(_align_scan, table=table, out=out), sources))
+        maps = list(pool.map(partial(_align_head_map, out=out), head_maps))
+        heads = [s for s in sources if not np.load(out / "scans" / f"{s.name}.npz")["stripped"]]
+        donors = [
+            [heads[(2 * index + n) % len(heads)] for n in range(2) if heads]
+            for index in range(len(sources))
+        ]
+        painted = [maps[index % len(maps)] if maps else None for index in range(len(sources))]
+        list(pool.map(partial(_write_cases, table=table, out=out), sources, donors, painted))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("manual", type=Path, help="folder of NAME_t1 and NAME_labels.nii.gz")
-    parser.add_argument("--auxiliary", type=Path, help="the same, for model-labelled whole heads")
-    parser.add_argument(
-        "--template", type=Path, default=default_file(TEMPLATE), help="defines the space"
-    )
-    parser.add_argument(
-        "--mask", type=Path, default=default_file(MASK), help="that template's brain"
-    )
-    parser.add_argument("--labels", type=Path, help="a label table (default: BrainCOLOR)")
-    parser.add_argument("-o", "--out", type=Path, required=True)
+    add = parser.add_argument
+    add("manual", type=Path, help="a folder of NAME_t1.nii.gz and NAME_labels.nii.gz")
+    add("--auxiliary", type=Path, help="the same, for whole heads that another program labelled")
+    add("--head-maps", type=Path, help="a folder of whole-head label maps, for painted skulls")
+    add("--unlabelled", type=Path, help="a folder of NAME_t1.nii.gz for the teacher to label")
+    add("--teacher", default="lite-27", help="a built-in model or a bundle")
+    add("--template", type=Path, default=default_file(TEMPLATE), help="defines the space")
+    add("--mask", type=Path, default=default_file(MASK), help="that template's brain")
+    add("--labels", type=Path, help="a label table (default: BrainCOLOR)")
+    add("-o", "--out", type=Path, required=True)
     args = parser.parse_args()
-    sources = find_sources(args.manual, manual=True)
+    sources = find_sources(args.manual, "manual")
     if args.auxiliary:
-        sources += find_sources(args.auxiliary, manual=False)
+        sources += find_sources(args.auxiliary, "auxiliary")
+    if args.unlabelled:
+        sources += label_by_teacher(args.unlabelled, args.teacher, args.out)
     if args.labels:
         write_files({args.out / LABELS: args.labels.read_bytes()})
-    prepare(sources, table_of(args.out), (args.template, args.mask), args.out)
+    head_maps = sorted(args.head_maps.glob("*.nii.gz")) if args.head_maps else []
+    prepare(sources, head_maps, (args.template, args.mask), args.out)
 
 
 if __name__ == "__main__":

@@ -8,11 +8,14 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from slantrt import models
+from slantrt.core.bundle import Bundle
 from slantrt.core.files import write_files
 from slantrt.core.label_files import read_label_table
 from slantrt.core.labels import LabelTable, braincolor
 from slantrt.core.volume import Array
 from slantrt.export.checkpoints import load_state
+from slantrt.export.families.self_ensemble import FACTS, weights_of_bundle, widened
 
 LABELS = "labels.txt"
 
@@ -43,8 +46,13 @@ def save_arrays(path: Path, **arrays: Array) -> None:
     write_files({path: buffer.getvalue()})
 
 
-def weights_of(path: Path) -> dict[str, torch.Tensor]:
-    return {k: torch.from_numpy(v) for k, v in load_state(path).items() if k != "axes"}
+def weights_of(source: str | Path) -> dict[str, torch.Tensor]:
+    """The weights of a checkpoint, or of the first network of a bundle or a built-in model."""
+    if Path(source).is_file():
+        state = widened(load_state(Path(source)))
+    else:
+        state = weights_of_bundle(Bundle(models.locate(source)))
+    return {name: torch.tensor(values) for name, values in state.items() if name not in FACTS}
 
 
 def table_of(folder: Path) -> LabelTable:

@@ -1,43 +1,117 @@
-"""Putting another person's skull around a stripped brain."""
+"""Skulls for stripped brains: taken from real heads, or painted from whole-head label maps."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from slantrt.core.volume import Array, Volume, apply_affine
-from slantrt.imaging.resample import block_mean, resample
+from slantrt.imaging.resample import block_mean, resample, smooth
+from training.augment import Rng, smooth_noise
+from training.cases import Head
+from training.template import brain_distance
 
-_CSF = 0.22  # relative to white matter
+_FLUID = 0.22  # relative to white matter
+
+# In a head map, the brain has FreeSurfer's numbers, and numbers above 500 lie outside the cavity.
+_AROUND_BRAIN, _VEIN, _ARTERY = 24, 514, 502
+_TYPICAL = {
+    (0,): 0.02,
+    (2, 41, 7, 46, 16, 28, 60, 85, 512): 1.0,
+    (10, 49, 12, 51, 13, 52): 0.85,
+    (4, 43, 5, 44, 14, 15, 72, _AROUND_BRAIN, 506): _FLUID,
+    (515,): 0.1,
+}
+# The least and the greatest brightness of tissues that differ between people and sequences.
+_VARYING = {
+    _AROUND_BRAIN: (0.12, 0.32),
+    _VEIN: (0.3, 0.75),
+    _ARTERY: (0.1, 1.6),
+    507: (0.45, 1.0),  # muscle and fat
+    511: (0.7, 2.0),  # skin and the fat under it
+    515: (0.03, 0.2),  # compact bone
+    516: (0.2, 1.5),  # marrow
+}
 
 
-def transplant(brain: Array, distance: Volume, head: Volume, head_distance: Volume) -> Array:
-    """Warp a whole head until its brain's envelope fits ``brain``, and swap the brains.
+@dataclass(frozen=True, eq=False)
+class Skull:
+    """A head whose brain has been replaced by fluid, on the grid of the brain that it fits."""
 
-    ``brain`` is on the grid of ``distance``. All affines lead to template space, and the
-    distances are those of `brain_distance`.
-    """
-    coarse = block_mean(distance, (4, 4, 4))
-    donor = resample(head_distance, coarse.shape, coarse.affine, extend=True).data
+    image: Array
+    cavity: Array | None
+
+
+def paint_head(labels: Array, rng: Rng | None = None, enhanced: bool = False) -> Array:
+    """A T1-weighted image of a head map. With ``rng``, tissues outside the brain vary."""
+    levels = np.full(max(labels.max(), *_VARYING) + 1, 0.62, np.float32)
+    for values, level in _TYPICAL.items():
+        levels[list(values)] = level
+    if rng is None:
+        return smooth(levels[labels])
+    for value, bounds in _VARYING.items():
+        levels[value] = rng.uniform(*bounds)
+    if enhanced:
+        levels[[_VEIN, _ARTERY]] = rng.uniform(1.3, 2.6, 2)
+    texture = (
+        smooth_noise(rng, labels.shape, 5)[0] * 0.35 + smooth_noise(rng, labels.shape, 25)[0] * 0.2
+    )
+    image = levels[labels] * np.exp(texture.numpy() * np.where(labels > 500, 1, 0.3))
+    return np.asarray(0.3 * image + 0.7 * smooth(image), np.float32)
+
+
+def parts_of_head_map(labels: Array) -> tuple[Array, Array]:
+    """A head map's brain, and its cranial cavity down to the end of the brain stem."""
+    brain = (labels > 0) & (labels < 500) & (labels != _AROUND_BRAIN)
+    cavity = ((labels > 0) & (labels < 500)) | (labels == _VEIN)
+    cavity[:, :, : np.flatnonzero(brain.any(axis=(0, 1)))[0]] = False
+    return brain, smooth(cavity, 3) > 0.78  # without the dura, which a map counts as fluid
+
+
+def cavity_of_volume(head: Head, millilitres: float) -> Array:
+    """The brain's smooth hull, grown until it has an intracranial volume that is known."""
+    tissue = block_mean(Volume(head.classes > 0, np.eye(4)), (2, 2, 2))
+    hull = ndimage.gaussian_filter(brain_distance(tissue.with_data(tissue.data > 0.4), 14), 1.0)
+    hull = resample(tissue.with_data(hull), head.classes.shape, np.eye(4), extend=True).data
+    voxels = round(1000 * millilitres)
+    return np.asarray(hull < np.partition(hull.ravel(), voxels)[voxels])
+
+
+def fit_skull(brain: Head, donor: Head) -> Skull:
+    """Warp a whole head until the envelope of its brain fits that of ``brain``."""
+    coarse = block_mean(Volume(brain.outside, brain.affine), (4, 4, 4))
+    theirs = resample(Volume(donor.outside, donor.affine), coarse.shape, coarse.affine, extend=True)
     normal = np.stack(np.gradient(ndimage.gaussian_filter(coarse.data, 1.0)))
     normal /= np.linalg.norm(normal, axis=0) + 1
     voxels = np.indices(coarse.shape, np.float32)
     near = np.exp(-((coarse.data / 8) ** 2)) + 1e-6
     shift = np.zeros_like(voxels)
     for width in (3, 2, 1.5, 1, 1):
-        gap = coarse.data - ndimage.map_coordinates(donor, voxels + shift, order=1, mode="nearest")
+        reached = ndimage.map_coordinates(theirs.data, voxels + shift, order=1, mode="nearest")
+        gap = coarse.data - reached
         push = ndimage.gaussian_filter(normal * gap * near / 4, (0, width, width, width))
         shift += push / (ndimage.gaussian_filter(near, width) + 0.01)
 
-    target = apply_affine(np.linalg.inv(head.affine) @ coarse.affine, (voxels + shift).T).T
+    target = apply_affine(np.linalg.inv(donor.affine) @ coarse.affine, (voxels + shift).T).T
     points = [
-        resample(coarse.with_data(np.ascontiguousarray(axis, np.float32)), distance.shape,
-                 distance.affine, extend=True).data
+        resample(coarse.with_data(np.ascontiguousarray(axis, np.float32)), brain.classes.shape,
+                 brain.affine, extend=True).data
         for axis in target
     ]  # fmt: skip
-    tissue = np.clip(0.5 - head_distance.data, 0, 1)
-    emptied = head.data + tissue * (np.minimum(head.data, _CSF) - head.data)
-    skull = ndimage.map_coordinates(emptied, points, order=1, mode="nearest")
-    kept = brain > 0
-    blend = np.where(kept, ndimage.gaussian_filter(kept.astype(np.float32), 0.6), 0)
-    return np.asarray(skull + blend * (brain - skull))
+    tissue = np.clip(0.5 - donor.outside, 0, 1)
+    emptied = donor.image + tissue * (np.minimum(donor.image, _FLUID) - donor.image)
+    image = ndimage.map_coordinates(emptied, points, order=1, mode="nearest")
+    if donor.cavity is None:
+        return Skull(image, None)
+    cavity = ndimage.map_coordinates(donor.cavity, points, order=0, mode="nearest")
+    return Skull(image, cavity | (brain.outside < -1.5))
+
+
+def inside_skull(brain: Head, skull: Skull) -> Head:
+    kept = brain.image > 0
+    # Interpolation darkens a brain's cut edge, where the skull's fluid takes over.
+    blend = np.where(kept, smooth(kept), 0) * np.clip(brain.image / _FLUID, 0, 1)
+    image = skull.image + blend * (brain.image - skull.image)
+    return replace(brain, image=image, stripped=False, cavity=skull.cavity)

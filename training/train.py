@@ -1,9 +1,10 @@
-"""Train the full-volume network. Run the same command again to resume."""
+"""Train one network. Run the same command again to resume."""
 
 from __future__ import annotations
 
 import argparse
 import time
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,8 @@ from torch import nn
 from slantrt.core.labels import LabelTable
 from slantrt.core.plan import XYZ
 from slantrt.core.volume import Triple, triple
-from slantrt.export.self_ensemble import Residual, SelfEnsembleUNet
+from slantrt.export.families.self_ensemble import DETAIL, Residual, SelfEnsembleUNet
+from training.cases import Origin
 from training.objective import loss, predict
 from training.optimiser import Optimiser
 from training.patches import Patches, mirrored_classes
@@ -27,8 +29,22 @@ EARLY_PATCHES = ((48, 5), (56, 4), (64, 3))
 LATE_PATCHES = ((64, 3), (72, 2), (80, 2), (96, 1))
 
 
-def new_network(table: LabelTable, axes: Triple = XYZ) -> SelfEnsembleUNet:
-    network = SelfEnsembleUNet(len(table))
+@dataclass(frozen=True)
+class Settings:
+    """The options of the command line, which `main` describes."""
+
+    name: str = "lite"
+    steps: int = 7000
+    seed: int = 0
+    axes: Triple = XYZ
+    init: str | None = None
+    rate: float = 1.0
+    version: str | None = None
+
+
+def new_network(table: LabelTable, axes: Triple, cavity: bool) -> SelfEnsembleUNet:
+    """With ``cavity``, it has one more class than the table: the fluid around the brain."""
+    network = SelfEnsembleUNet(len(table) + cavity)
     with torch.no_grad():
         for layer in network.modules():
             if isinstance(layer, nn.Conv3d) and layer.kernel_size[0] > 1:
@@ -36,6 +52,8 @@ def new_network(table: LabelTable, axes: Triple = XYZ) -> SelfEnsembleUNet:
         for block in network.modules():
             if isinstance(block, Residual):
                 block.second.weight.mul_(0.2)
+        network.up1.weight.mul_(0.2)
+        network.refine.weight.mul_(0.3).add_(torch.eye(DETAIL)[..., None, None, None])
         # Smooth waves tell places apart from the first step.
         ticks = [torch.linspace(-1, 1, side) for side in network.position.shape[2:]]
         grid = torch.stack(torch.meshgrid(*ticks, indexing="ij"), -1)
@@ -44,80 +62,94 @@ def new_network(table: LabelTable, axes: Triple = XYZ) -> SelfEnsembleUNet:
         waves[..., 0] = (grid[..., axes.index(0)] * 12).tanh()
         network.position.copy_(waves.permute(3, 0, 1, 2)[None])
         # A region's two sides start alike, but for one entry that names the side.
-        mirrored = torch.from_numpy(mirrored_classes(table))
-        own = torch.arange(len(table))
+        mirrored = torch.from_numpy(mirrored_classes(table)[: len(table) + cavity])
+        own = torch.arange(len(mirrored))
         network.classify.weight.copy_(2 * network.classify.weight[torch.minimum(own, mirrored)])
         network.classify.weight[:, 0, 0, 0, 0] = (own - mirrored).sign() * 0.7
     return network
 
 
-def schedule(step: int, steps: int) -> tuple[float, float]:
-    """The learning rate and the share of model-labelled patches: level, then both falling."""
+def start_from(network: SelfEnsembleUNet, weights: dict[str, torch.Tensor]) -> None:
+    """Take over another network's weights. Its classifier is kept only if the classes fit."""
+    own = network.state_dict()
+    mine, theirs = len(own["classify.bias"]), len(weights["classify.bias"])
+    for name in ("classify.weight", "classify.bias"):
+        # The fluid around the brain, where it is new, starts as a copy of the background.
+        rows = torch.cat([weights[name], weights[name][:1]])
+        weights = weights | {name: rows[:mine] if abs(mine - theirs) <= 1 else own[name]}
+    network.load_state_dict(weights)
+
+
+def schedule(step: int, steps: int) -> tuple[float, dict[Origin, float]]:
+    """The learning rate, level and then falling, and the odds of a patch's origin."""
     left = min(1.0, (1 - step / steps) / 0.6)
-    return min((step + 1) / 60, 0.01 + 0.99 * left), 0.12 + 0.33 * left
+    mix: dict[Origin, float] = {
+        "manual": 1.0,
+        "auxiliary": 0.25 + 0.35 * left,
+        "teacher": 0.5 + 0.5 * left,
+    }
+    return min((step + 1) / 60, 0.01 + 0.99 * left), mix
 
 
-def train(
-    folder: Path,
-    name: str,
-    steps: int,
-    seed: int = 0,
-    axes: Triple = XYZ,
-    init: Path | None = None,
-    rate: float = 1.0,
-) -> None:
-    device, table = pick_device(), table_of(folder)
-    torch.manual_seed(seed)
-    network = new_network(table, axes)
-    if init:
-        network.load_state_dict(weights_of(init))
+def train(folder: Path, settings: Settings) -> Path:
+    """Train on the cases in ``folder``, or go on from the checkpoint there, and return its path."""
+    device, table, axes, steps = pick_device(), table_of(folder), settings.axes, settings.steps
+    patches = Patches(folder, table)
+    initial = weights_of(settings.init) if settings.init else {}
+    # A network that has learned the cranial cavity keeps that class, even if no case shows it.
+    cavity = patches.knows_cavity or len(initial.get("classify.bias", ())) == len(table) + 1
+    torch.manual_seed(settings.seed)
+    network = new_network(table, axes, cavity)
+    if initial:
+        start_from(network, initial)
     network.to(device, memory_format=torch.channels_last_3d)
     optimiser = Optimiser(network.named_parameters())
-    checkpoint, first = folder / f"{name}.pt", 0
+    checkpoint, first = folder / f"{settings.name}.pt", 0
     if checkpoint.exists():
         saved = torch.load(checkpoint, map_location=device)
         network.load_state_dict(weights_of(checkpoint))
         optimiser.load_state_dict(saved["optimizer"])
         first = saved["step"]
-    patches = Patches(folder, table)
+    facts = {"axes": axes, "opposite": mirrored_classes(table)[: len(table) + cavity].tolist()}
+    facts |= {"intracranial": len(table)} if cavity else {}
+    facts |= {"version": list(settings.version.encode())} if settings.version else {}
+
     losses, began = [], time.monotonic()
     for step in range(first, steps):
-        rng = np.random.default_rng([seed, step])
-        share, auxiliary = schedule(step, steps)
+        rng = np.random.default_rng([settings.seed, step])
+        rate, mix = schedule(step, steps)
         choices = EARLY_PATCHES if step < 0.4 * steps else LATE_PATCHES
         side, count = choices[rng.integers(len(choices))]
-        batch = patches.batch(rng, (side, side, side), count, POINTS // count, auxiliary)
+        batch = patches.batch(rng, (side, side, side), count, POINTS // count, mix)
         batch = batch.permuted(axes).to(device)
-        value = loss(
-            predict(network, batch, triple(SHAPE[a] for a in axes)), batch.classes.flatten()
-        )
+        value = loss(predict(network, batch, triple(SHAPE[a] for a in axes)), batch, len(table))
         value.backward()
         nn.utils.clip_grad_norm_(network.parameters(), 2.0, error_if_nonfinite=True)
-        optimiser.step(rate * share)
+        optimiser.step(settings.rate * rate)
         losses.append(value.item())
         if (step + 1) % 100 == 0 or step + 1 == steps:
-            state = network.state_dict() | {"axes": torch.tensor(axes)}
-            save(
-                {"state_dict": state, "optimizer": optimiser.state_dict(), "step": step + 1},
-                checkpoint,
-            )
+            state = network.state_dict() | {k: torch.tensor(v) for k, v in facts.items()}
+            progress = {"optimizer": optimiser.state_dict(), "step": step + 1}
+            save({"state_dict": state, **progress}, checkpoint)
             elapsed = time.monotonic() - began
             print(f"step {step + 1}: loss {np.mean(losses):.4f}, {elapsed:.0f} s", flush=True)
             losses.clear()
+    return checkpoint
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="the output of training.prepare")
-    parser.add_argument("--name", default="lite", help="of the checkpoint")
-    parser.add_argument("--steps", type=int, default=7000)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--axes", default="xyz", help="the axis order, for a multi-view ensemble")
-    parser.add_argument("--init", type=Path, help="a checkpoint to start from")
-    parser.add_argument("--rate", type=float, default=1.0, help="scales the learning rate")
-    args = parser.parse_args()
-    axes = triple(map("xyz".index, args.axes))
-    train(args.folder, args.name, args.steps, args.seed, axes, args.init, args.rate)
+    parser = argparse.ArgumentParser(description=__doc__, argument_default=argparse.SUPPRESS)
+    add = parser.add_argument
+    add("folder", type=Path, help="the output of training.prepare")
+    add("--name", help="of the checkpoint")
+    add("--steps", type=int)
+    add("--seed", type=int)
+    add("--axes", type=lambda text: triple(map("xyz".index, text)), help="an order such as yzx")
+    add("--init", help="a checkpoint, a bundle or a built-in model to start from")
+    add("--rate", type=float, help="scales the learning rate")
+    add("--version", help="a name for the weights, which run records will carry")
+    options = vars(parser.parse_args())
+    train(options.pop("folder"), Settings(**options))
 
 
 if __name__ == "__main__":
