@@ -76,6 +76,10 @@ class Case:
     aged: bool
     knows_cavity: bool  # the class after the table's last marks the fluid around the brain
 
+    @property
+    def image(self) -> Volume:
+        return Volume(self.planes[IMAGE] / np.float32(WHITE_LEVEL), self.affine)
+
 
 def save_case(
     path: Path, head: Head, table: LabelTable, origin: Origin, aged: bool = False
@@ -107,9 +111,10 @@ def save_case(
     write_files({path: content.getvalue(), path.with_suffix(".json"): json.dumps(facts).encode()})
 
 
-def load_cases(folder: Path) -> list[Case]:
+def load_cases(folder: Path, variant: str = "*") -> list[Case]:
+    """The cases in a folder. The variant ``plain`` is each scan as it was."""
     cases = []
-    for path in sorted(folder.glob("*.json")):
+    for path in sorted(folder.glob(f"*.{variant}.json")):
         facts = json.loads(path.read_bytes())
         planes = np.load(path.with_suffix(".npy"), mmap_mode="r").view(np.ndarray)
         affine, subject = np.array(facts.pop("affine")), path.stem.rpartition(".")[0]

@@ -13,17 +13,18 @@ from slantrt.imaging.atlases import deformation, deformed
 from slantrt.imaging.nifti_out import encode_nifti
 from slantrt.imaging.pose_search import rotation
 from slantrt.imaging.resample import resample, smooth
+from training.cases import load_cases
 from training.template import AFFINE, SHAPE
 
 _SCALE = 0.92  # of a real head, against the template
 
 
 def example_head(folder: Path) -> Volume:
-    heads = []
-    for case in map(np.load, sorted((folder / "cases").glob("*.npz"))):
-        if case["manual"]:
-            head = Volume(case["images"][-1].astype(np.float32), case["affine"])
-            heads.append(resample(head, SHAPE, AFFINE).data.clip(0, 1.4))
+    by_subject = {}
+    for case in load_cases(folder / "cases"):
+        if case.origin == "manual" and not (case.stripped or case.aged):
+            by_subject.setdefault(case.subject, case)
+    heads = [resample(c.image, SHAPE, AFFINE).data.clip(0, 1.4) for c in by_subject.values()]
     # Warping towards one head keeps folds that a plain average would blur away.
     levels = ((4, 20), (2, 20))
     mean = np.mean([deformed(head, deformation(heads[0], head, levels)) for head in heads], axis=0)

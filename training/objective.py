@@ -111,7 +111,7 @@ class _WeightedRows(torch.autograd.Function):
 
 
 def loss(scores: Tensor, batch: Batch, classes: int) -> Tensor:
-    """The loss over a table of ``classes``. One more score, if any, is of the fluid around the brain.
+    """The loss over a table of ``classes``. A further score is of the fluid around the brain.
 
     That fluid counts as background. Telling the two apart is a second task, which is set only
     where a case knows its cranial cavity.

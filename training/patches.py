@@ -67,9 +67,8 @@ class Patches:
         odds = np.array([mix[origin] for origin in origins])
         drawn = []
         for _ in range(count):
-            subjects = list(
-                self._subjects[origins[rng.choice(len(odds), p=odds / odds.sum())]].values()
-            )
+            origin = origins[rng.choice(len(odds), p=odds / odds.sum())]
+            subjects = list(self._subjects[origin].values())
             case = _variant(rng, subjects[rng.integers(len(subjects))])
             corner = np.rint(rng.choice(self._centres) + rng.normal(0, 6, 3) - np.array(size) / 2)
             corner = np.clip(corner, 0, np.subtract(SHAPE, size))
@@ -86,7 +85,7 @@ class Patches:
         return apply_affine(np.linalg.inv(AFFINE) @ case.affine, 2 * chosen)
 
     def _pull_of_ventricles(self, case: Case) -> Array:
-        """A field (3, x, y, z) at 4 mm that points into the ventricles, with at most unit length."""
+        """A field (3, x, y, z) at 4 mm that points into the ventricles, of length 1 at most."""
         inside = self._widened[case.planes[cases.CLASSES]]
         share = block_mean(Volume(inside, np.eye(4)), (4, 4, 4)).data
         pull = np.stack(np.gradient(np.sqrt(ndimage.gaussian_filter(share, 1.5) + 0.01)))

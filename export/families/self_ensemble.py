@@ -120,7 +120,7 @@ def _with_mirrors(plan: Plan) -> Plan:
 
 
 def _position_of(tile: Tile, table: Array, grid: Triple) -> Array:
-    """The tile's position code in FP16, (1, channels, x / 8, y / 8, z / 8) in the network's axes."""
+    """The tile's position code: FP16 (1, channels, x / 8, y / 8, z / 8) in the network's axes."""
     start = [grid[a] - tile.box.stop[a] if a in tile.flip else tile.box.start[a] for a in tile.axes]
     volume = triple(grid[axis] for axis in tile.axes)
     code = position_code(torch.from_numpy(table), torch.tensor([start]), tile.network_shape, volume)
@@ -128,7 +128,7 @@ def _position_of(tile: Tile, table: Array, grid: Triple) -> Array:
 
 
 def position_code(table: Tensor, starts: Tensor, size: Triple, volume: Triple) -> Tensor:
-    """Read a table that spans the volume at every eighth voxel of patches with ``starts`` (N, 3)."""
+    """Read a table that spans the volume at every eighth voxel of patches at ``starts`` (N, 3)."""
     cells = [torch.arange(side // 8, device=starts.device) * 8 + 4.0 for side in size]
     centres = torch.stack(torch.meshgrid(*cells, indexing="ij"), -1) + starts[:, None, None, None]
     grid = (centres / centres.new_tensor(volume) * 2 - 1).flip(-1)
