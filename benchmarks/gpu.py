@@ -38,7 +38,7 @@ def _report(title: str, work: Callable[[], object]) -> None:
 def _pytorch(shared: Path, volume: Array, plan: Plan) -> None:
     import torch
 
-    from slantrt.export.slant import source_module
+    from slantrt.export.families.slant import source_module
 
     if not torch.cuda.is_available():
         print("| PyTorch | skipped: this build of torch has no CUDA |")

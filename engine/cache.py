@@ -55,3 +55,25 @@ class Entry:
         """Write if possible. A cache that cannot be written only costs time."""
         with contextlib.suppress(SlantError, OSError):
             self.write(folder, content)
+
+
+class CachedFile:
+    """An entry that grows while it is used, such as TensorRT's timings.
+
+    The latest content is also held in memory, so it still serves if the folder is read-only.
+    """
+
+    def __init__(self, entry: Entry, folder: Path) -> None:
+        self._entry, self._folder = entry, folder
+        self._content = b""
+
+    def load(self) -> bytes:
+        """The latest content, which is empty at first."""
+        if not self._content and (found := self._entry.read([self._folder])):
+            self._content = found[1]
+        return self._content
+
+    def save(self, content: bytes) -> None:
+        if content != self._content:
+            self._content = content
+            self._entry.offer(self._folder, content)

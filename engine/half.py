@@ -40,21 +40,27 @@ def read_graph(path: Path) -> onnx.ModelProto:
 
 
 def feature_maps(model: onnx.ModelProto) -> set[str]:
-    """The FP32 tensors that depend on the input's values, not only on its shape."""
+    """The FP32 tensors that depend on the inputs' values, not only on their shapes."""
     graph = onnx.shape_inference.infer_shapes(without_weights(model)).graph
     floats = {
         value.name
         for value in (*graph.input, *graph.value_info, *graph.output)
         if value.type.tensor_type.elem_type == TensorProto.FLOAT
     }
-    derived = {model.graph.input[0].name}
+    derived = input_names(model)
     for node in model.graph.node:
-        if node.op_type not in ("Shape", "Size") and derived.intersection(_reads(node)):
+        if node.op_type not in ("Shape", "Size") and derived.intersection(reads(node)):
             derived.update(node.output)
     return derived & floats
 
 
+def input_names(model: onnx.ModelProto) -> set[str]:
+    """The graph's real inputs. Older graphs list their weights as inputs too."""
+    return {value.name for value in model.graph.input} - {t.name for t in model.graph.initializer}
+
+
 def without_weights(model: onnx.ModelProto) -> onnx.ModelProto:
+    """A copy whose weights are inputs, which makes shape inference cheap."""
     graph = model.graph
     large = [t for t in graph.initializer if np.prod(t.dims) > 64]
     inputs = [helper.make_tensor_value_info(t.name, t.data_type, t.dims) for t in large]
@@ -63,15 +69,19 @@ def without_weights(model: onnx.ModelProto) -> onnx.ModelProto:
     return helper.make_model(light, opset_imports=model.opset_import)
 
 
-def _reads(node: onnx.NodeProto) -> Iterator[str]:
+def reads(node: onnx.NodeProto) -> Iterator[str]:
+    """The tensors that a node reads, those of its subgraphs included."""
     yield from node.input
     for attribute in node.attribute:
         for inner in attribute.g.node:
-            yield from _reads(inner)
+            yield from reads(inner)
 
 
 def to_half(model: onnx.ModelProto, keep_fp32: Collection[str] = (), emulate: bool = False) -> None:
-    """Rewrite ``model`` in place. The input stays FP32; the output follows its last node.
+    """Rewrite ``model`` in place. The inputs stay FP32; the output follows its last node.
+
+    A node stays in FP32 if it reads or writes a tensor in ``keep_fp32``, or if FP16 cannot hold its
+    weights.
 
     With ``emulate``, the same nodes compute in FP32 on values rounded to FP16. That is what
     tensor cores do, and a CPU can run it.
@@ -85,9 +95,12 @@ def to_half(model: onnx.ModelProto, keep_fp32: Collection[str] = (), emulate: bo
         count = 1 if node.op_type in ("Resize", "Reshape", "Slice", "Split", "Pad") else None
         data = [i for i, name in enumerate(node.input[:count]) if name]
         data += [2] if node.op_type == "Pad" and len(node.input) > 2 and node.input[2] else []
+        # Arithmetic on constants may be about shapes, and stays exact. Convolutions never are,
+        # and TensorRT-RTX has none in FP32 for compute capability 7.5.
+        convolves = node.op_type in ("Conv", "ConvTranspose")
         fits = (
             node.op_type in _SAFE_IN_HALF
-            and all(name in maps for name in node.output)
+            and (convolves or all(name in maps for name in node.output))
             and not any(name in keep_fp32 for name in (*node.input, *node.output))
             and all(_fits(weights[name]) for name in node.input[1:2] if name in weights)
             and all(node.input[i] in maps or node.input[i] in constants for i in data)
@@ -101,19 +114,20 @@ def to_half(model: onnx.ModelProto, keep_fp32: Collection[str] = (), emulate: bo
             output.type.tensor_type.elem_type = (
                 TensorProto.FLOAT if emulate else TensorProto.FLOAT16
             )
-    used = {name for node in rewrite.nodes for name in _reads(node)}
+    used = {name for node in rewrite.nodes for name in reads(node)}
     kept = [t for t in (*graph.initializer, *rewrite.halved) if t.name in used]
     fresh = helper.make_graph(rewrite.nodes, graph.name, graph.input, graph.output, kept)
     graph.CopyFrom(fresh)
 
 
 def _fits(weight: TensorProto) -> bool:
+    """Whether the largest weight neither overflows FP16 nor is so small as to lose its digits."""
     largest = float(np.abs(numpy_helper.to_array(weight)).max(initial=0))
     return largest == 0 or 16 * HALF_SMALLEST_NORMAL <= largest <= HALF_MAX
 
 
 class _Rewrite:
-    """A tensor's own name always means FP32, and NAME/half its FP16 twin."""
+    """Collects the new nodes. A tensor's own name means FP32, and NAME/half its FP16 copy."""
 
     def __init__(self, weights: dict[str, TensorProto], emulate: bool) -> None:
         self.nodes: list[onnx.NodeProto] = []
@@ -123,11 +137,12 @@ class _Rewrite:
         self._has_half: set[str] = set()
 
     def add(self, original: onnx.NodeProto, half_inputs: list[int] | None) -> None:
+        """Add a node, in FP16 with these inputs, or in FP32 if they are None."""
         node = onnx.NodeProto()
         node.CopyFrom(original)
         for index in half_inputs or ():
             node.input[index] = self._half(node.input[index])
-        for name in self.only_half.intersection(_reads(node)):
+        for name in self.only_half.intersection(reads(node)):
             self._cast(f"{name}/half", name, TensorProto.FLOAT)
             self.only_half.remove(name)
         if half_inputs is not None:
@@ -140,17 +155,17 @@ class _Rewrite:
                 self._narrow(f"{name}/exact", f"{name}/half")
 
     def _half(self, name: str) -> str:
-        twin = f"{name}/half"
+        halved_name = f"{name}/half"
         if name not in self._has_half:
             self._has_half.add(name)
             if name in self._weights:
                 with np.errstate(over="ignore"):
                     values = numpy_helper.to_array(self._weights[name]).astype(np.float16)
                 values = values.astype(np.float32) if self._emulate else values
-                self.halved.append(numpy_helper.from_array(values, twin))
+                self.halved.append(numpy_helper.from_array(values, halved_name))
             else:
-                self._narrow(name, twin)
-        return twin
+                self._narrow(name, halved_name)
+        return halved_name
 
     def _narrow(self, source: str, target: str) -> None:
         if self._emulate:

@@ -2,75 +2,192 @@
 
 from __future__ import annotations
 
+import contextlib
+import logging
 from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 from ..core.bundle import Bundle
-from ..core.errors import DeviceError, MissingExtra, UnsupportedGraph, require
+from ..core.errors import Cancelled, DeviceError, InputError, SlantError, UnsupportedGraph, require
 from ..core.plan import Plan
+from ..core.progress import Monitor
+from ..core.volume import Array
 from .gpu.drivers import open_driver
+from .gpu.runner import GpuRunner
 from .native.library import not_compiled
 from .request import Request, gpu_precision
-from .runner import Runner
+from .runner import Fused, Runner
+from .trt.library import find_library
+
+T = TypeVar("T")
+Opener = Callable[[Bundle, Request, Plan, Monitor], Runner]
+_log = logging.getLogger(__name__)
 
 
-def open_runner(bundle: Bundle, request: Request, plan: Plan | None) -> tuple[Runner, str]:
-    """The first back end that works, with ``plan`` loaded, and why the others were passed over."""
-    faults: dict[str, list[str]] = {}
-    for name, opener in _gpu_candidates(request):
-        runner = None
-        try:
-            runner = opener(bundle, request)
-            runner.prepare(plan or bundle.manifest.plan)
-        except BaseException as error:
-            if runner:
-                runner.close()
-            if not isinstance(error, DeviceError | MissingExtra | UnsupportedGraph):
-                raise
-            faults.setdefault(str(error), []).append(name)
-        else:
-            return runner, _reasons(faults) or "the first choice"
-    if not request.may_use_cpu:
-        raise DeviceError(f"cannot run on a GPU. {_reasons(faults)}")
-    from .cpu.opening import open_cpu
+def open_runner(
+    bundle: Bundle, request: Request, plan: Plan | None, monitor: Monitor | None = None
+) -> tuple[Runner, str]:
+    """Open the first back end that works: TensorRT, ONNX Runtime's CUDA provider, or the CPU.
 
-    runner = open_cpu(bundle, request)
-    if plan:
-        runner.prepare(plan)
-    reason = _reasons(faults) or "as requested"
-    if runner.backend == "openvino" and (remedy := not_compiled()):
-        reason += f". Also, {remedy}"
-    return runner, reason
+    Args:
+        bundle: The model.
+        request: Which of the three may be used. If the CPU may, a GPU that fails during a later
+            scan also hands over to the next back end.
+        plan: What to load. None if the plan depends on the scan.
+        monitor: Hears how far the building of a GPU's engines is, and can stop it.
 
+    Returns:
+        The runner, and why the back ends before it were passed over.
 
-def _reasons(faults: dict[str, list[str]]) -> str:
-    return ". ".join(f"{' and '.join(names)}: {fault}" for fault, names in faults.items())
+    Raises:
+        DeviceError: No GPU works, and the request does not allow the CPU.
+    """
+    choice = _Choice(bundle, request)
+    runner = choice.open_next(plan, monitor or Monitor())
+    if runner.device == "cpu":
+        reason = choice.reasons or "as requested"
+        if runner.backend == "openvino" and (remedy := not_compiled()):
+            reason += f". Also, {remedy}"
+        return runner, reason
+    reason = choice.reasons or "the first choice"
+    return (_WithFallback(runner, choice) if request.may_use_cpu else runner), reason
 
 
-def _gpu_candidates(request: Request) -> Iterator[tuple[str, Callable[[Bundle, Request], Runner]]]:
-    if request.may_use_gpu and request.backend in ("auto", "tensorrt"):
-        yield "TensorRT", _tensorrt
-    if request.may_use_gpu and request.backend in ("auto", "onnxruntime"):
-        yield "ONNX Runtime CUDA", _ort_cuda
+def open_tensorrt(
+    bundle: Bundle,
+    request: Request,
+    plan: Plan,
+    monitor: Monitor,
+    module: str | None = None,
+    retest: bool = False,
+) -> GpuRunner:
+    """TensorRT on the request's GPU, with ``plan`` loaded.
 
-
-def _tensorrt(bundle: Bundle, request: Request) -> Runner:
-    from .gpu.runner import GpuRunner
-    from .trt.library import find_library
-
-    driver = open_driver(request.index)
-    try:
-        library = find_library()
-    except BaseException:
-        driver.close()
-        raise
+    ``module`` is as in `find_library`. ``retest`` repeats the probes that have passed before.
+    """
     precision = gpu_precision(bundle.manifest, request.precision)
-    return GpuRunner(bundle, driver, library, f"cuda:{request.index}", precision, request.limits)
+    driver = open_driver(request.index)
+    with _closed_on_failure(driver.close):
+        library = find_library(driver.info.driver_version, module)
+    runner = GpuRunner(bundle, driver, library, f"cuda:{request.index}", precision, request.limits)
+    runner.engines.retest = retest
+    with _closed_on_failure(runner.close):
+        runner.prepare(plan, monitor)
+    return runner
 
 
-def _ort_cuda(bundle: Bundle, request: Request) -> Runner:
-    open_driver(request.index).close()  # names a missing driver better than ONNX Runtime would
+def open_onnxruntime(bundle: Bundle, request: Request, plan: Plan, monitor: Monitor) -> Runner:
+    """ONNX Runtime's CUDA provider on the request's GPU, with ``plan`` loaded."""
+    with contextlib.closing(open_driver(request.index)) as driver:
+        driver_version = driver.info.driver_version
     require("onnx", "gpu", "ONNX Runtime's CUDA provider")
-    from .ort_runner import OrtRunner
+    from .ort_runner import OrtRunner, load_cuda_provider
 
+    load_cuda_provider(driver_version)
     precision = request.precision_among(bundle.manifest, ("fp16", "fp32"))
-    return OrtRunner(bundle, request.index, precision, request.limits)
+    runner = OrtRunner(bundle, request.index, precision, request.limits)
+    with _closed_on_failure(runner.close):
+        runner.prepare(plan, monitor)
+    return runner
+
+
+def describe_failure(error: Exception) -> str:
+    """One line. An error that is not slantrt's own is given with its type."""
+    text = " ".join(str(error).split())
+    return text if isinstance(error, SlantError) else f"{type(error).__name__}: {text[:300]}"
+
+
+@contextlib.contextmanager
+def _closed_on_failure(close: Callable[[], None]) -> Iterator[None]:
+    """A device that has failed may fail to close as well, and that must not hide the cause."""
+    try:
+        yield
+    except BaseException:
+        with contextlib.suppress(Exception):
+            close()
+        raise
+
+
+class _Choice:
+    """The back ends that a request allows and that have not been tried yet."""
+
+    def __init__(self, bundle: Bundle, request: Request) -> None:
+        self._bundle, self._request = bundle, request
+        self._faults: dict[str, list[str]] = {}
+        gpus: list[tuple[str, str, Opener]] = [
+            ("tensorrt", "TensorRT", open_tensorrt),
+            ("onnxruntime", "ONNX Runtime CUDA", open_onnxruntime),
+        ]
+        self._untried = [
+            (title, opener)
+            for backend, title, opener in gpus
+            if request.may_use_gpu and request.backend in ("auto", backend)
+        ]
+
+    @property
+    def reasons(self) -> str:
+        return ". ".join(f"{' and '.join(names)}: {fault}" for fault, names in self._faults.items())
+
+    def open_next(self, plan: Plan | None, monitor: Monitor) -> Runner:
+        bundle, request = self._bundle, self._request
+        while self._untried:
+            title, opener = self._untried.pop(0)
+            try:
+                return opener(bundle, request, plan or bundle.manifest.plan, monitor)
+            except Exception as error:
+                # A plain InputError is about the bundle or an option, which the user must hear of.
+                if type(error) in (InputError, Cancelled):
+                    raise
+                _log.debug("%s did not start", title, exc_info=True)
+                self._faults.setdefault(describe_failure(error), []).append(title)
+        if not request.may_use_cpu:
+            raise DeviceError(f"cannot run on a GPU. {self.reasons}")
+        from .cpu.opening import open_cpu
+
+        runner = open_cpu(bundle, request)
+        if plan:
+            runner.prepare(plan)
+        return runner
+
+
+class _WithFallback:
+    """A GPU's runner. If it fails, the next back end repeats that scan and takes all later ones."""
+
+    def __init__(self, runner: Runner, choice: _Choice) -> None:
+        self._choice, self._failures = choice, list[str]()
+        self._take(runner)
+
+    @property
+    def notes(self) -> list[str]:
+        return [*self._failures, *getattr(self._runner, "notes", ())]
+
+    def prepare(self, plan: Plan) -> None:
+        self._attempt(lambda runner: runner.prepare(plan), plan)
+
+    def run(
+        self, volume: Array, plan: Plan, monitor: Monitor, region: Array | None = None
+    ) -> Fused:
+        return self._attempt(lambda runner: runner.run(volume, plan, monitor, region), plan)
+
+    def close(self) -> None:
+        self._runner.close()
+
+    def _attempt(self, work: Callable[[Runner], T], plan: Plan) -> T:
+        while True:
+            try:
+                result = work(self._runner)
+            except (DeviceError, UnsupportedGraph) as error:
+                if self.device == "cpu":
+                    raise
+                failure = f"{self.backend} failed on {self.device} ({describe_failure(error)})"
+            else:
+                self.kernels = self._runner.kernels
+                return result
+            with contextlib.suppress(Exception):
+                self._runner.close()
+            self._take(self._choice.open_next(plan, Monitor()))
+            self._failures.append(f"{failure}, so {self.backend} on {self.device} took over")
+
+    def _take(self, runner: Runner) -> None:
+        self._runner, self.device, self.backend = runner, runner.device, runner.backend
+        self.precision, self.kernels = runner.precision, runner.kernels

@@ -26,12 +26,19 @@ class OutOfMemory(DeviceError):
 class Pointer(int):
     """A device address, as opposed to a kernel's 32-bit integer argument."""
 
+    def plus(self, offset: int) -> Pointer:
+        """The address ``offset`` bytes further on."""
+        return Pointer(self + offset)
+
+
+NULL = Pointer(0)
+
 
 @dataclass(frozen=True)
 class DeviceInfo:
     name: str
-    capability: tuple[int, int]
-    memory: int
+    capability: tuple[int, int]  # the compute capability, such as (8, 6)
+    memory: int  # bytes
     driver_version: int  # the newest CUDA that it runs, as 1000 * major + 10 * minor
 
 
@@ -49,10 +56,12 @@ class Driver(ABC):
         """Make the context current in this thread, and restore the thread's own afterwards."""
 
     @abstractmethod
-    def free_memory(self) -> int: ...
+    def free_memory(self) -> int:
+        """The bytes that are free on the device."""
 
     @abstractmethod
-    def allocate(self, size: int) -> Pointer: ...
+    def allocate(self, size: int) -> Pointer:
+        """``size`` bytes on the device, until `release`. Raises `OutOfMemory`."""
 
     @abstractmethod
     def pinned(self, size: int) -> Array:
@@ -63,25 +72,32 @@ class Driver(ABC):
         """A stream that does not synchronise with the default one."""
 
     @abstractmethod
-    def event(self) -> int: ...
+    def event(self) -> int:
+        """An event for ordering streams. It takes no timings."""
 
     @abstractmethod
-    def record(self, event: int, stream: int) -> None: ...
+    def record(self, event: int, stream: int) -> None:
+        """Let the event stand for all the work that is queued on the stream so far."""
 
     @abstractmethod
-    def wait(self, stream: int, event: int) -> None: ...
+    def wait(self, stream: int, event: int) -> None:
+        """Hold back the stream's later work until the event's work is done."""
 
     @abstractmethod
-    def synchronize(self, stream: int) -> None: ...
+    def synchronize(self, stream: int) -> None:
+        """Block this thread until the stream is idle."""
 
     @abstractmethod
-    def upload(self, target: int, source: Array, stream: int) -> None: ...
+    def upload(self, target: int, source: Array, stream: int) -> None:
+        """Queue a copy from pinned memory to the device."""
 
     @abstractmethod
-    def download(self, target: Array, source: int, stream: int) -> None: ...
+    def download(self, target: Array, source: int, stream: int) -> None:
+        """Queue a copy from the device to pinned memory."""
 
     @abstractmethod
-    def zero(self, target: int, size: int, stream: int) -> None: ...
+    def zero(self, target: int, size: int, stream: int) -> None:
+        """Queue the clearing of ``size`` bytes."""
 
     @abstractmethod
     def load_kernels(self, image: bytes) -> None:

@@ -6,16 +6,38 @@ import ctypes
 import os
 import sys
 
-from ...core.errors import DeviceError, InputError
+from ...core.errors import DeviceError, InputError, require
 from .cuda import NO_DRIVER, Driver
+from .versions import check_bindings, extra_for
+
+
+def driver_version() -> int:
+    """The newest CUDA that the NVIDIA driver runs, as 1000 * major + 10 * minor.
+
+    It is asked directly, because a binding that is too new for the driver may fail to do so.
+
+    Raises:
+        DeviceError: There is no driver.
+    """
+    version = ctypes.c_int()
+    try:
+        library = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError as error:
+        raise DeviceError(NO_DRIVER) from error
+    if library.cuDriverGetVersion(ctypes.byref(version)):  # the toolkit's stub library fails here
+        raise DeviceError(NO_DRIVER)
+    return version.value
 
 
 def open_driver(index: int) -> Driver:
-    """Use pycuda if the host program does, or if SLANTRT_CUDA_DRIVER says so."""
-    try:
-        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
-    except OSError as error:
-        raise DeviceError(NO_DRIVER) from error
+    """Open GPU ``index``: through pycuda if the host program or SLANTRT_CUDA_DRIVER asks for it.
+
+    Raises:
+        DeviceError: The driver is missing or too old, or there is no such device.
+        MissingExtra: The binding is not installed.
+    """
+    version = driver_version()
+    check_bindings(version)
     default = "pycuda" if "pycuda.driver" in sys.modules else "cuda-bindings"
     choice = os.environ.get("SLANTRT_CUDA_DRIVER", default)
     if choice == "pycuda":
@@ -23,6 +45,7 @@ def open_driver(index: int) -> Driver:
 
         return PyCudaDriver(index)
     if choice == "cuda-bindings":
+        require("cuda.bindings.driver", extra_for("gpu", version), "A GPU")
         from .bindings_driver import BindingsDriver
 
         return BindingsDriver(index)

@@ -1,113 +1,142 @@
-"""A bundle's engines on one device: built if need be, proven, and kept or loaded in turn."""
+"""A bundle's networks on one device: built if need be, tested, and kept or loaded in turn."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from ...core.bundle import Bundle
 from ...core.errors import DeviceError
 from ...core.plan import Key, Tile
-from ..cache import Entry
-from ..probe import INPUT, check_probe, probe_input
-from ..trt.engine import Engine
+from ..cache import CachedFile, Entry
+from ..probe import check_probe
+from ..trt.engine import Engine, RuntimeCache
 from ..trt.library import Library
-from ..trt.plans import Plans
-from .cuda import Driver, OutOfMemory
-from .scheduler import Lane, Needs
-from .selftest import probe_scores
+from ..trt.plans import Advance, Built, Plans, part_of
+from ..trt.sizes import Sizes, input_shapes
+from .cuda import Driver, OutOfMemory, Pointer
+from .inputs import probe_inputs
+from .lane import Lane, Needs, Scores
+from .network import Buffers, DeviceNetwork
 
 
 class Engines:
+    """The driver's context must be current in every call.
+
+    Attributes:
+        in_turn: Keep only one network on the device at a time.
+        retest: Run each network's probe even if it has passed on this device before.
+    """
+
     def __init__(self, bundle: Bundle, driver: Driver, library: Library, precision: str) -> None:
         self._bundle, self._driver, self._library = bundle, driver, library
         self._precision = precision
-        self._plans = Plans(bundle, library, precision, driver.info)
-        self._runtime = library.checked(library.trt.Runtime(library.logger), "start")
-        self._loaded: dict[Key, Engine] = {}
-        self._unsaved: dict[Key, bytes] = {}  # plans that the cache could not take
-        self.in_turn = False
-        self.retest = False
+        self.plans = Plans(bundle, library, precision, driver.info)
+        self._runtime = library.start(library.trt.Runtime)
+        kind = library.version, driver.info, bundle.manifest.architecture, precision
+        file = CachedFile(Entry(library.name, kind, "kernels"), self.plans.in_cache)
+        self.kernels = RuntimeCache(library, file)
+        self._loaded: dict[tuple[str, Sizes], DeviceNetwork] = {}
+        self._sizes: dict[Key, Sizes] = {}  # which engine serves each size of tile in this plan
+        self._buffers: dict[Key, Buffers] = {}
+        self._unsaved: dict[Key, Built] = {}  # plans that the cache could not take
+        self._passed: set[bytes] = set()
+        self.in_turn = self.retest = False
 
-    def load(self, tiles: tuple[Tile, ...]) -> Needs:
-        """Load and prove the tiles' engines. The driver must hold no memory yet."""
-        sizes = []
-        for key in dict.fromkeys(tile.key for tile in tiles):
-            engine = self._engine(key)
-            self._prove(key, engine)
-            network = self._bundle.manifest.networks[key[0]]
-            image = 4 * network.channels * key[1][0] * key[1][1] * key[1][2]
-            sizes.append(
-                (image, engine.score_bytes(len(network.classes), key[1]), engine.scratch_bytes)
-            )
-        return Needs(*map(max, zip(*sizes, strict=True)))
+    def load(self, tiles: Sequence[Tile], advance: Advance) -> Needs:
+        """Load and test the tiles' networks. The driver must hold no memory.
 
-    def bind(self, tile: Tile, lane: Lane) -> None:
-        self._engine(tile.key).bind(self._input_shape(tile), lane)
+        What is loaded stays, unless the tiles have no use for some of it.
+        """
+        keys = dict.fromkeys(tile.key for tile in tiles)
+        usable = {(key[0], sizes) for key in keys for sizes in self.plans.ranges(key)}
+        if not usable.issuperset(self._loaded):
+            self.unload()
+        self._sizes, self._buffers = {}, {}
+        for done, key in enumerate(keys):
+            step = part_of(advance, done, len(keys))
+            network = self._network(key, step)
+            self._test(key, network)
+            self._buffers[key] = Buffers(network.engines, input_shapes(self._bundle, *key))
+            step(1.0)
+        return Needs.largest(buffers.needs for buffers in self._buffers.values())
 
-    def enqueue(self, tile: Tile, lane: Lane) -> bool:
-        if self.in_turn and tile.key not in self._loaded:
-            self._driver.synchronize(lane.stream)  # the engine about to go may still be running
-        engine = self._engine(tile.key)
-        engine.enqueue(self._input_shape(tile), lane)
-        return engine.half_scores
+    def prepare(self, tile: Tile, lane: Lane) -> None:
+        self._network(tile.key).prepare(self._buffers[tile.key], lane)
+
+    def enqueue(self, tile: Tile, lane: Lane, position: Pointer) -> Iterator[Scores]:
+        if self._resident(tile.key) is None:
+            self._driver.synchronize(lane.stream)  # the network about to go may still be running
+        return self._network(tile.key).enqueue(self._buffers[tile.key], lane, position)
 
     def drop_contexts(self) -> None:
-        for engine in self._loaded.values():
+        for engine in self._engines():
             engine.drop_contexts()
 
     def unload(self) -> None:
-        while self._loaded:
-            key, engine = self._loaded.popitem()
-            try:
-                if kernels := engine.compiled_kernels():
-                    self._beside(key, "kernels").offer(self._plans.in_cache, kernels)
-            finally:
-                engine.close()
+        self.drop_contexts()
+        self.kernels.close()
+        for engine in self._engines():
+            engine.close()
+        self._loaded.clear()
 
     def close(self) -> None:
         self.unload()
         self._runtime = None
 
-    def _input_shape(self, tile: Tile) -> tuple[int, ...]:
-        return 1, self._bundle.manifest.networks[tile.network].channels, *tile.network_shape
+    def _engines(self) -> list[Engine]:
+        return [engine for network in self._loaded.values() for engine in network.engines]
 
-    def _beside(self, key: Key, suffix: str) -> Entry:
-        """A cache entry for one plan on this very device and driver."""
-        plan = self._plans.entry(*key)
-        return replace(plan, made_from=(plan.made_from, self._driver.info), suffix=suffix)
+    def _resident(self, key: Key) -> DeviceNetwork | None:
+        """The loaded network that can run tiles of this size, if there is one."""
+        for sizes in [self._sizes[key]] if key in self._sizes else self.plans.ranges(key):
+            if network := self._loaded.get((key[0], sizes)):
+                self._sizes[key] = sizes
+                return network
+        return None
 
-    def _engine(self, key: Key) -> Engine:
-        if key not in self._loaded:
-            if self.in_turn:
-                self.unload()
-            self._loaded[key] = self._deserialise(key)
-        return self._loaded[key]
-
-    def _deserialise(self, key: Key) -> Engine:
-        folder = self._plans.in_cache
-        kernels = self._beside(key, "kernels").read([folder])
-        found = self._plans.find(*key)
-        if plan := self._unsaved.get(key) or (found and found[1]):
+    def _network(self, key: Key, advance: Advance = lambda fraction: None) -> DeviceNetwork:
+        if network := self._resident(key):
+            return network
+        if self.in_turn:
+            self.kernels.save()
+            self.unload()
+        folders = [self.plans.in_cache, self.plans.in_bundle]
+        if built := self._unsaved.get(key) or self.plans.find(key, folders):
             try:
-                return Engine(self._library, self._runtime, plan, kernels[1] if kernels else None)
+                return self._deserialise(key, built)
             except OutOfMemory:
                 raise
             except DeviceError:
                 pass  # not for this device after all, so build it again
-        plan = self._plans.build(*key)
-        self._plans.entry(*key).offer(folder, plan)
-        if self.in_turn and not self._plans.entry(*key).read([folder]):
-            self._unsaved[key] = plan
-        return Engine(self._library, self._runtime, plan, None)
+        built = self.plans.build(key, advance)
+        for entry, content in self.plans.files(built):
+            entry.offer(self.plans.in_cache, content)
+        if self.in_turn and not self.plans.find(key, folders[:1]):
+            self._unsaved[key] = built
+        return self._deserialise(key, built)
 
-    def _prove(self, key: Key, engine: Engine) -> None:
-        mark = self._beside(key, "passed")
-        passed = mark.read([self._plans.in_cache])
-        if passed and passed[1] == engine.identity and not self.retest:
+    def _deserialise(self, key: Key, built: Built) -> DeviceNetwork:
+        runtime, library = self._runtime, self._library
+        parts = [
+            library.checked(runtime.deserialize_cuda_engine(plan), "load an engine")
+            for plan in built.parts
+        ]
+        engines = [Engine(library, part, self.kernels) for part in parts]
+        network = DeviceNetwork(self._driver, engines, built.identity)
+        self._loaded[built.name, built.sizes], self._sizes[key] = network, built.sizes
+        return network
+
+    def _test(self, key: Key, network: DeviceNetwork) -> None:
+        """Run the probe, unless these very engines have passed it on this device and driver."""
+        if network.identity in self._passed:
             return
-        name, probes = key[0], self._bundle.probes
-        network = self._bundle.manifest.networks[name]
-        image = probe_input(probes[INPUT], network.probe_shape)
-        found = probe_scores(self._driver, engine, image, len(network.classes))
-        check_probe(name, found, probes[name], self._precision)
-        mark.offer(self._plans.in_cache, engine.identity)
+        name, plan = key[0], self.plans.entries(key[0], self._sizes[key], len(network.engines))[0]
+        entry = replace(plan, made_from=(plan.made_from, self._driver.info), suffix="passed")
+        mark = CachedFile(entry, self.plans.in_cache)
+        if self.retest or mark.load() != network.identity:
+            found = network.probe(probe_inputs(self._bundle, name))
+            self.kernels.save()
+            check_probe(name, found, self._bundle.probes[name], self._precision)
+            mark.save(network.identity)
+        self._passed.add(network.identity)

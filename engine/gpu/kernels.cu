@@ -1,5 +1,8 @@
-// Everything that happens on the device apart from the networks. engine/tiles.py, vote.py and
-// fusion.py do the same on the host, and must give the same answers.
+// Everything that happens on the device apart from the networks. engine/tiles.py, vote.py,
+// blend.py and fusion.py do the same on the host, and must give the same answers.
+//
+// Volumes are in C order, (x, y, z), with any channels first. A tile's input, scores and votes
+// are in the network's order: flipped and transposed as its Tile record says.
 //
 // There are no includes, because NVRTC comes without headers. Threads never cooperate, except
 // through atomicMax, so any grid size is correct.
@@ -16,18 +19,19 @@ typedef long long i64;
 
 // layout.py writes these records.
 struct Tile {
-    int start[3], size[3];  // its box in the fused volume
-    int keep_start[3], keep_size[3];
-    int axes[3];    // the network's axis i is the volume's axis axes[i]
-    int source[3];  // where its input starts
-    int votes;      // where its votes start
-    int classes;    // where the classes of its output channels start
+    int start[3], size[3];            // its box in the fused volume
+    int keep_start[3], keep_size[3];  // the part of that box which counts
+    int axes[3];                      // the network's axis i is the volume's axis axes[i]
+    int source[3];                    // where its input starts in the input volume
+    int flip;                         // bit a is set if the volume's axis a is reversed
+    int votes;                        // where its votes start in the array of all votes
+    int classes;                      // where the classes of its output channels start
 };
 
 struct Job {
     int shape[3], input_shape[3];
     int channels, tile_count;
-    Tile tiles[4096];  // MAX_TILES in core/plan.py
+    Tile tiles[32768];  // MAX_TILES in core/plan.py; only `tile_count` of them are uploaded
 };
 
 __device__ inline i64 voxels(const int* size) { return (i64)size[0] * size[1] * size[2]; }
@@ -36,11 +40,20 @@ __device__ inline i64 flatten(const int* at, const int* shape) {
     return ((i64)at[0] * shape[1] + at[1]) * shape[2] + at[2];
 }
 
+__device__ inline void unflatten(int index, const int* shape, int* at) {
+    at[0] = index / shape[2] / shape[1], at[1] = index / shape[2] % shape[1], at[2] = index % shape[2];
+}
+
+// Turns an offset along a volume axis into the network's offset, or the other way round.
+__device__ inline int mirrored(const Tile& tile, int axis, int offset) {
+    return tile.flip >> axis & 1 ? tile.size[axis] - 1 - offset : offset;
+}
+
 // The volume position of the network's voxel `index`, for a box that begins at `corner`.
 __device__ inline void locate(const Tile& tile, int index, const int* corner, int* at) {
     for (int i = 2; i >= 0; --i) {
         int axis = tile.axes[i];
-        at[axis] = corner[axis] + index % tile.size[axis];
+        at[axis] = corner[axis] + mirrored(tile, axis, index % tile.size[axis]);
         index /= tile.size[axis];
     }
 }
@@ -54,13 +67,13 @@ __device__ inline bool keeps(const Tile& tile, const int* at) {
 // Where a tile's vote on a voxel is stored, or -1 if it has none.
 __device__ inline i64 vote_index(const Job* job, int t, int voxel) {
     const Tile& tile = job->tiles[t];
-    int at[3] = {voxel / job->shape[2] / job->shape[1], voxel / job->shape[2] % job->shape[1],
-                 voxel % job->shape[2]};
+    int at[3];
+    unflatten(voxel, job->shape, at);
     if (!keeps(tile, at)) return -1;
     i64 index = 0;
     for (int i = 0; i < 3; ++i) {
         int axis = tile.axes[i];
-        index = index * tile.size[axis] + at[axis] - tile.start[axis];
+        index = index * tile.size[axis] + mirrored(tile, axis, at[axis] - tile.start[axis]);
     }
     return tile.votes + index;
 }
@@ -81,6 +94,11 @@ __device__ inline float from_ordered(u32 key) {
     return __uint_as_float(key >> 31 ? key & 0x7fffffffu : ~key);
 }
 
+// The scores of the network's voxels `first` to `first + count - 1`: a whole tile, or a slab of
+// it. Channel c of voxel `first + i` is element `c * stride + i`, in FP16 if `half` is set.
+#define SCORES const void* scores, int half, int channels, int stride, int first, int count
+#define SCORE(c, i) read_score(scores, half, (i64)(c) * stride + (i))
+
 __device__ inline float read_score(const void* scores, int half, i64 index) {
     if (!half) return ((const float*)scores)[index];
     u32 bits = ((const u16*)scores)[index], magnitude = (bits & 0x7fffu) << 13;
@@ -90,23 +108,37 @@ __device__ inline float read_score(const void* scores, int half, i64 index) {
     return bits >> 15 ? -value : value;
 }
 
-// The first largest channel. Raises `fault` if any score is NaN or the largest is infinite.
-__device__ inline int best_channel(const void* scores, int half, int channels, i64 count, i64 i,
-                                   float* top, u32* fault) {
-    int best = 0;
-    float largest = read_score(scores, half, i);
-    bool broken = largest != largest;
-    for (int c = 1; c < channels; ++c) {
-        float score = read_score(scores, half, c * count + i);
+// The N largest scores of voxel i and their channels, best first. Of equal scores, the earlier
+// channel comes first. Sets `fault` if any score is NaN or the largest is infinite.
+template <int N>
+__device__ inline void rank_channels(const void* scores, int half, int channels, int stride, i64 i,
+                                     float* top, int* best, u32* fault) {
+    for (int k = 0; k < N; ++k) top[k] = 0.0f, best[k] = 0;
+    bool broken = false;
+    for (int c = 0; c < channels; ++c) {
+        float score = SCORE(c, i);
         broken |= score != score;
-        if (score > largest) {
-            largest = score;
-            best = c;
+        if (c >= N && !(score > top[N - 1])) continue;
+        int channel = c;
+        bool inserted = false;
+        for (int k = 0; k < N; ++k) {
+            inserted = inserted || k == c || score > top[k];
+            if (!inserted) continue;
+            float displaced_score = top[k];
+            int displaced_channel = best[k];
+            top[k] = score, best[k] = channel;
+            score = displaced_score, channel = displaced_channel;
         }
     }
-    if (broken || (__float_as_uint(largest) & 0x7f800000u) == 0x7f800000u) atomicMax(fault, 1u);
-    *top = largest;
-    return best;
+    if (broken || (__float_as_uint(top[0]) & 0x7f800000u) == 0x7f800000u) atomicMax(fault, 1u);
+}
+
+// The denominator of voxel i's softmax, once its largest score has been subtracted.
+__device__ inline float sum_of_odds(const void* scores, int half, int channels, int stride, i64 i,
+                                    float largest) {
+    float total = 0.0f;
+    for (int c = 0; c < channels; ++c) total += expf(SCORE(c, i) - largest);
+    return total;
 }
 
 // range[0] becomes the inverted minimum and range[1] the maximum. Both must start at zero.
@@ -133,18 +165,24 @@ KERNEL cut_tile(const Job* job, int t, const float* volume, const u32* range, fl
     }
 }
 
-// `tops` may be null.
-KERNEL record_votes(const Job* job, int t, const void* scores, int half, int channels,
-                    const u16* classes, u16* votes, float* tops, u32* fault) {
-    const Tile& tile = job->tiles[t];
-    FOR_EACH(i, voxels(tile.size)) {
+// Copies `count` 16-bit words of each channel, from a source whose channels are `stride` apart.
+KERNEL copy_slab(const u16* source, int channels, int stride, int count, u16* slab) {
+    FOR_EACH(i, (i64)channels * count) slab[i] = source[i / count * stride + i % count];
+}
+
+// Stores the best class of voxel `first + i` in votes[i], and its score in tops[i] if that is given.
+KERNEL record_votes(const Job* job, int t, SCORES, const u16* classes, u32* fault, u16* votes,
+                    float* tops) {
+    FOR_EACH(i, count) {
         float top;
-        int best = best_channel(scores, half, channels, voxels(tile.size), i, &top, fault);
-        votes[i] = classes[tile.classes + best];
+        int best;
+        rank_channels<1>(scores, half, channels, stride, i, &top, &best, fault);
+        votes[i] = classes[job->tiles[t].classes + best];
         if (tops) tops[i] = top;
     }
 }
 
+// The agreement is defined at `Fused` in engine/runner.py.
 KERNEL take_majority(const Job* job, const u16* votes, u16* fused, u8* agreement) {
     FOR_EACH(i, voxels(job->shape)) {
         u16 cast[127];  // MAX_VOTES in core/plan.py
@@ -169,6 +207,7 @@ KERNEL take_majority(const Job* job, const u16* votes, u16* fused, u8* agreement
     }
 }
 
+// Scores are probabilities. The highest above one half wins, and a tie goes to the smaller class.
 KERNEL take_strongest(const Job* job, const u16* votes, const float* tops, u16* fused) {
     FOR_EACH(i, voxels(job->shape)) {
         float best = 0.5f;
@@ -186,20 +225,18 @@ KERNEL take_strongest(const Job* job, const u16* votes, const float* tops, u16* 
 }
 
 // `sums` is (classes, voxels). Tiles overlap, so two of these must never run at once.
-KERNEL add_probabilities(const Job* job, int t, const void* scores, int half, int channels,
-                         const u16* classes, int scale, u16* sums, u32* fault) {
+KERNEL add_probabilities(const Job* job, int t, SCORES, const u16* classes, u32* fault, int scale,
+                         u16* sums) {
     const Tile& tile = job->tiles[t];
-    i64 count = voxels(tile.size);
     FOR_EACH(i, count) {
-        int at[3];
-        locate(tile, (int)i, tile.start, at);
+        int at[3], best;
+        locate(tile, first + (int)i, tile.start, at);
         if (!keeps(tile, at)) continue;
-        float top, total = 0.0f;
-        best_channel(scores, half, channels, count, i, &top, fault);
-        for (int c = 0; c < channels; ++c) total += expf(read_score(scores, half, c * count + i) - top);
-        float factor = (float)scale / total;
+        float top;
+        rank_channels<1>(scores, half, channels, stride, i, &top, &best, fault);
+        float factor = (float)scale / sum_of_odds(scores, half, channels, stride, i, top);
         for (int c = 0; c < channels; ++c) {
-            float share = expf(read_score(scores, half, c * count + i) - top) * factor;
+            float share = expf(SCORE(c, i) - top) * factor;
             if (share >= 1.0f) {
                 sums[classes[tile.classes + c] * voxels(job->shape) + flatten(at, job->shape)] += (u16)share;
             }
@@ -222,7 +259,99 @@ KERNEL take_largest_sum(const Job* job, const u16* sums, int classes, u16* fused
     }
 }
 
-// For the self-tests: out[i] = scores[indices[i]], or scores[i] if `indices` is null.
-KERNEL copy_scores(const void* scores, int half, const i64* indices, int count, float* out) {
-    FOR_EACH(i, count) out[i] = read_score(scores, half, indices ? indices[i] : i);
+// The weighted mean, step for step as in engine/blend.py, whose constants these are.
+enum { BEST = 4, SLOTS = 6, FULL = 65535, LOGIT_RANGE = 64 };
+
+// `taper` holds the least weight, and then the weights along x, y and z. Without it, all are one.
+__device__ inline float tile_weight(const Tile& tile, const float* taper, const int* at) {
+    if (!taper) return 1.0f;
+    const float *x = taper + 1, *y = x + tile.size[0], *z = y + tile.size[1];
+    float weight = x[at[0] - tile.start[0]] * y[at[1] - tile.start[1]] * z[at[2] - tile.start[2]];
+    return weight > taper[0] ? weight : taper[0];
+}
+
+KERNEL sum_weights(const Job* job, const float* taper, float* totals) {
+    FOR_EACH(i, voxels(job->shape)) {
+        int at[3];
+        unflatten((int)i, job->shape, at);
+        float total = 0.0f;
+        for (int t = 0; t < job->tile_count; ++t) {
+            if (keeps(job->tiles[t], at)) total += tile_weight(job->tiles[t], taper, at);
+        }
+        totals[i] = total;
+    }
+}
+
+// A slot holds a sum in its upper 16 bits and a class in the lower. An amount joins the first slot
+// of its class. Failing that, it replaces the first of the smallest slots, if it is larger.
+__device__ inline void add_to_slots(u32* held, u32 kind, u32 amount) {
+    int chosen = 0;
+    u32 before = held[0];
+    for (int s = 1; s < SLOTS; ++s) {
+        bool better = (held[s] & FULL) == kind || held[s] >> 16 < before >> 16;
+        if ((before & FULL) != kind && better) chosen = s, before = held[s];
+    }
+    u32 sum = before >> 16;
+    if ((before & FULL) == kind) sum = sum + amount < FULL ? sum + amount : (u32)FULL;
+    else if (amount > sum) sum = amount;
+    else return;
+    for (int s = 0; s < SLOTS; ++s) {  // fixed indices keep `held` in registers
+        if (s == chosen) held[s] = sum << 16 | kind;
+    }
+}
+
+// `slots` is (SLOTS, voxels), and starts at zero. Tiles must be added in the plan's order.
+KERNEL add_evidence(const Job* job, int t, SCORES, const u16* classes, u32* fault, int logits,
+                    const float* taper, const float* totals, u32* slots) {
+    const Tile& tile = job->tiles[t];
+    FOR_EACH(i, count) {
+        int at[3], best[BEST + 1];
+        locate(tile, first + (int)i, tile.start, at);
+        if (!keeps(tile, at)) continue;
+        float top[BEST + 1], last = 0.0f;
+        rank_channels<BEST + 1>(scores, half, channels, stride, i, top, best, fault);
+        for (int k = 0; k <= BEST; ++k) last = k < channels ? top[k] : last;
+        float divisor = logits ? (float)LOGIT_RANGE : sum_of_odds(scores, half, channels, stride, i, top[0]);
+
+        i64 voxel = flatten(at, job->shape), plane = voxels(job->shape);
+        float scale = tile_weight(tile, taper, at) / totals[voxel] * (float)FULL;
+        u32 held[SLOTS];
+        for (int s = 0; s < SLOTS; ++s) held[s] = slots[s * plane + voxel];
+        for (int k = 0; k < BEST; ++k) {
+            float evidence = (logits ? top[k] - last : expf(top[k] - top[0])) / divisor;
+            if (k >= channels || !(evidence > 0.0f)) continue;
+            u32 amount = (u32)((evidence < 1.0f ? evidence : 1.0f) * scale);
+            add_to_slots(held, classes[tile.classes + best[k]], amount);
+        }
+        for (int s = 0; s < SLOTS; ++s) slots[s * plane + voxel] = held[s];
+    }
+}
+
+// `classes` and `evidence` are (voxels, BEST), best first. Of equal sums, the smaller class is first.
+KERNEL take_candidates(const Job* job, const u32* slots, u16* fused, u8* agreement, u16* classes,
+                       u16* evidence) {
+    i64 plane = voxels(job->shape);
+    FOR_EACH(i, plane) {
+        u32 keys[SLOTS];
+        for (int s = 0; s < SLOTS; ++s) keys[s] = slots[s * plane + i] ^ FULL;
+        for (int k = 0; k < BEST; ++k) {
+            for (int s = k + 1; s < SLOTS; ++s) {
+                u32 other = keys[s];
+                if (other > keys[k]) keys[s] = keys[k], keys[k] = other;
+            }
+            classes[i * BEST + k] = (u16)~keys[k];
+            evidence[i * BEST + k] = (u16)(keys[k] >> 16);
+        }
+        u16 winner = (u16)~keys[0];
+        fused[i] = winner;
+        agreement[i] = (u8)(winner ? ((keys[0] >> 16) * 100 + FULL / 2) / FULL : 255);
+    }
+}
+
+// For the probes: row s of `out` (samples, channels) receives the scores of voxel `wanted[s]`.
+KERNEL sample_scores(SCORES, const int* wanted, int samples, float* out) {
+    FOR_EACH(i, samples * channels) {
+        int voxel = wanted[i / channels] - first;
+        if (0 <= voxel && voxel < count) out[i] = SCORE(i % channels, voxel);
+    }
 }

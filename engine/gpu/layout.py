@@ -1,67 +1,159 @@
-"""What goes up to the device and comes back, byte by byte."""
+"""The device memory that all streams share, and the bytes of a scan's upload and download."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ...core.bundle import Bundle
 from ...core.errors import DeviceError
-from ...core.plan import MAX_TILES, Plan
-from ...core.volume import Array
+from ...core.plan import Plan
+from ...core.volume import Array, Candidates
+from ..blend import BEST, SLOTS
 from ..fusion import NOT_FINITE
 from ..runner import Fused
 
-_JOB_BYTES = 4 * (8 + MAX_TILES * 20)  # sizeof(Job) in kernels.cu
+_JOB_INTS, _TILE_INTS = 8, 21  # the sizes of Job, without its tiles, and of Tile in kernels.cu
+ALIGNMENT = 256  # bytes; TensorRT requires it of every tensor
 
 
-def _aligned(size: int) -> int:
-    return -(-size // 256) * 256
+def offsets(sizes: Sequence[int]) -> list[int]:
+    """Where parts of these sizes start in one block, each aligned, and then the block's size."""
+    return [0, *itertools.accumulate(size + -size % ALIGNMENT for size in sizes)]
 
 
 class Layout:
-    """Upload: the Job record, the class maps, the volume. Download: fault, classes, agreement.
+    """Sizes and offsets in bytes, for one plan.
 
-    It holds for every plan whose tiles have these networks and sizes, wherever they lie.
+    The upload holds the Job record of kernels.cu, the tiles' classes, the taper, the input volume
+    and the position codes. The download holds the flag for scores that are not finite, the fused
+    classes, the agreement and, after a weighted mean, the candidates.
+
+    Args:
+        plan: The layout also serves any plan with the same `layout_key`.
+        tile_classes: For each tile, the class that each of its output channels stands for.
+        classes: How many classes there are in all.
+        channels: How many channels the input volume has.
+        positions: The FP32 position codes of the tiles, by name.
     """
 
-    def __init__(self, plan: Plan, classes: Mapping[str, tuple[int, ...]], channels: int) -> None:
-        plan.cells()  # refuses more votes on a voxel than the kernel has room for
-        self.channels = channels
-        self.voxels = math.prod(plan.shape)
-        maps = [classes[tile.network] for tile in plan.tiles]
-        self._class_maps = np.concatenate(maps).astype(np.uint16)
-        self._class_starts = [0, *itertools.accumulate(map(len, maps))]
-        self.outputs = [len(one) for one in maps]
-        self.vote_starts = [0, *itertools.accumulate(tile.box.voxels for tile in plan.tiles)]
-        if self.vote_starts[-1] >= 2**31:
-            raise DeviceError("the plan's tiles hold over 2^31 voxels; use --device cpu")
-        self.classes_at = _aligned(_JOB_BYTES)
-        self.volume_at = self.classes_at + _aligned(self._class_maps.nbytes)
-        self.upload_bytes = self.volume_at + 4 * channels * math.prod(plan.input_shape)
-        self.fused_at = 256
-        self.agreement_at = self.fused_at + 2 * self.voxels
-        self.download_bytes = self.agreement_at + self.voxels
+    def __init__(
+        self,
+        plan: Plan,
+        tile_classes: Sequence[Sequence[int]],
+        classes: int,
+        channels: int,
+        positions: Mapping[str, Array],
+    ) -> None:
+        self.classes, self.voxels = classes, math.prod(plan.shape)
+        self._channels, self._positions = channels, positions
+        self._tile_classes = np.concatenate(tile_classes).astype(np.uint16)
+        self._class_starts = [0, *itertools.accumulate(map(len, tile_classes))]
+        self._weighted = plan.fusion in ("probabilities", "logits")
+        self.vote_starts = _vote_starts(plan)
 
-    def pack(self, into: Array, volume: Array, plan: Plan) -> None:
-        record = [*plan.shape, *plan.input_shape, self.channels, len(plan.tiles)]
+        job_bytes = 4 * (_JOB_INTS + _TILE_INTS * len(plan.tiles))
+        taper_bytes = 4 * (1 + sum(map(len, plan.taper or ())))
+        volume_bytes = 4 * channels * math.prod(plan.input_shape)
+        codes = [code.nbytes for code in positions.values()]
+        _, self.classes_at, self.taper_at, self.volume_at, *codes_at, upload = offsets(
+            [job_bytes, self._tile_classes.nbytes, taper_bytes, volume_bytes, *codes]
+        )
+        self.position_at = dict(zip(positions, codes_at, strict=True))
+
+        best_bytes = 2 * BEST * self.voxels if self._weighted else 0
+        _, self.fused_at, self.agreement_at, self.best_at, self.evidence_at, download = offsets(
+            [4, 2 * self.voxels, self.voxels, best_bytes, best_bytes]
+        )
+        # Every block that the scheduler allocates for all streams together.
+        self.blocks = {
+            "upload": upload,
+            "download": download,
+            "ranges": 8 * len(plan.tiles),
+            **self._fusion_blocks(plan),
+        }
+
+    @classmethod
+    def of(cls, bundle: Bundle, plan: Plan) -> Layout:
+        """The layout for running ``plan`` with a bundle's networks."""
+        manifest = bundle.manifest
+        return cls(
+            plan,
+            [manifest.classes_of(tile) for tile in plan.tiles],
+            len(manifest.labels),
+            manifest.networks[plan.tiles[0].network].channels,
+            {
+                tile.position: bundle.positions[tile.position]
+                for tile in plan.tiles
+                if tile.position
+            },
+        )
+
+    def pack(self, upload: Array, volume: Array, plan: Plan) -> None:
+        """Fill the bytes of ``upload`` for ``volume`` (channels, x, y, z)."""
+        record = [*plan.shape, *plan.input_shape, self._channels, len(plan.tiles)]
         for i, tile in enumerate(plan.tiles):
             record += [*tile.box.start, *tile.box.size, *tile.keep.start, *tile.keep.size]
-            record += [*tile.axes, *tile.crop.start, self.vote_starts[i], self._class_starts[i]]
-        into[: 4 * len(record)].view(np.int32)[:] = record
-        into[self.classes_at :][: self._class_maps.nbytes].view(np.uint16)[:] = self._class_maps
-        into[self.volume_at :].view(np.float32).reshape(self.channels, *plan.input_shape)[:] = (
-            volume
-        )
+            record += [*tile.axes, *tile.crop.start, sum(1 << axis for axis in tile.flip)]
+            record += [self.vote_starts[i], self._class_starts[i]]
+        parts: list[tuple[int, Array]] = [
+            (0, np.array(record, np.int32)),
+            (self.classes_at, self._tile_classes),
+            (self.taper_at, np.array(sum(plan.taper or (), (plan.least_weight,)), np.float32)),
+            *((self.position_at[name], code) for name, code in self._positions.items()),
+        ]
+        for start, values in parts:
+            _view(upload, start, values.shape, values.dtype)[:] = values
+        _view(upload, self.volume_at, (self._channels, *plan.input_shape), np.float32)[:] = volume
 
-    def unpack(self, data: Array, plan: Plan, classes: int) -> Fused:
-        if data[:4].any():
+    def unpack(self, download: Array, plan: Plan) -> Fused:
+        """Copy the result out of the bytes of ``download``.
+
+        Raises:
+            DeviceError: A network gave NaN or infinity.
+        """
+        if download[:4].any():
             raise DeviceError(NOT_FINITE)
-        fused = data[self.fused_at : self.agreement_at].view(np.uint16).reshape(plan.shape)
-        agreement = data[self.agreement_at :].reshape(plan.shape)
-        return Fused(
-            fused.astype(np.min_scalar_type(classes - 1)),
-            agreement.copy() if plan.fusion == "vote" else None,
-        )
+        fused = _view(download, self.fused_at, plan.shape, np.uint16)
+        agreement = candidates = None
+        if plan.fusion == "vote" or (plan.fusion == "probabilities" and len(plan.tiles) > 1):
+            agreement = _view(download, self.agreement_at, plan.shape, np.uint8).copy()
+        if self._weighted:
+            best, evidence = (
+                _view(download, start, (*plan.shape, BEST), np.uint16).copy()
+                for start in (self.best_at, self.evidence_at)
+            )
+            candidates = Candidates(best, evidence)
+        return Fused(fused.astype(np.min_scalar_type(self.classes - 1)), agreement, candidates)
+
+    def _fusion_blocks(self, plan: Plan) -> dict[str, int]:
+        if self._weighted:
+            return {"sums": 4 * SLOTS * self.voxels, "totals": 4 * self.voxels}
+        if plan.fusion == "mean":
+            return {"sums": 2 * self.classes * self.voxels}
+        votes = self.vote_starts[-1]
+        return {"votes": 2 * votes} | ({"tops": 4 * votes} if plan.fusion == "strongest" else {})
+
+
+def layout_key(plan: Plan) -> object:
+    """Plans with equal keys need the same engines and memory, wherever their tiles lie."""
+    tiles = [(tile.key, tile.swap_sides, tile.position) for tile in plan.tiles]
+    return plan.shape, plan.input_shape, plan.fusion, plan.taper, tiles
+
+
+def _vote_starts(plan: Plan) -> list[int]:
+    """Where each tile's votes start, and then how many there are. A mean stores none."""
+    if plan.fusion not in ("vote", "strongest"):
+        return [0] * (len(plan.tiles) + 1)
+    plan.cells()  # refuses more votes on a voxel than the kernel has room for
+    starts = [0, *itertools.accumulate(tile.box.voxels for tile in plan.tiles)]
+    if starts[-1] >= 2**31:
+        raise DeviceError("the plan's tiles hold over 2^31 voxels; use --device cpu")
+    return starts
+
+
+def _view(block: Array, start: int, shape: tuple[int, ...], dtype: np.typing.DTypeLike) -> Array:
+    return np.frombuffer(block, dtype, math.prod(shape), start).reshape(shape)

@@ -8,6 +8,7 @@ from typing import Any
 from ...core.errors import DeviceError, require
 from ...core.files import cache_folder
 from ..cache import Entry
+from .versions import installed_version, switch_to_cuda_12
 
 SOURCE = Path(__file__).with_name("kernels.cu")
 
@@ -24,7 +25,9 @@ def nvrtc_version() -> tuple[int, int]:
     try:
         major, minor = _checked(nvrtc.nvrtcVersion())
     except (RuntimeError, OSError) as error:
-        raise DeviceError("the NVRTC library is missing; pip install nvidia-cuda-nvrtc") from error
+        cuda = (installed_version("cuda-bindings") or "").partition(".")[0]
+        package = f"nvidia-cuda-nvrtc-cu{cuda}" if cuda in ("11", "12") else "nvidia-cuda-nvrtc"
+        raise DeviceError(f"the NVRTC library is missing; pip install {package}") from error
     return major, minor
 
 
@@ -36,8 +39,7 @@ def compile_kernels(capability: tuple[int, int]) -> bytes:
     known = [arch for arch in _checked(nvrtc.nvrtcGetSupportedArchs()) if arch <= wanted]
     if not known:
         raise DeviceError(
-            f"NVRTC {version[0]} no longer supports sm_{wanted}; install nvidia-cuda-nvrtc-cu12 "
-            "with cuda-bindings 12"
+            f"CUDA {version[0]} no longer supports sm_{wanted}; {switch_to_cuda_12()}"
         )
     native = wanted in known
     target = f"sm_{wanted}" if native else f"compute_{max(known)}"

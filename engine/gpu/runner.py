@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+
 from ...core.bundle import Bundle
 from ...core.plan import Plan
 from ...core.progress import Monitor
@@ -10,17 +12,24 @@ from ..runner import Fused, Limits
 from ..trt.library import Library
 from .cuda import Driver, OutOfMemory
 from .engines import Engines
-from .layout import Layout
+from .layout import Layout, layout_key
 from .nvrtc import compile_kernels
-from .scheduler import Scheduler, fusion_bytes
+from .scheduler import Scheduler
 from .selftest import check_fusion
 
-MAX_STREAMS = 8
-_RESERVE = 128 << 20  # for execution contexts, and kernels that load on first use
+# One tile has a million voxels, enough to occupy any GPU. A second stream fills the gaps at the
+# network's coarse levels and during fusion. Each further one would take as much memory again.
+DEFAULT_STREAMS = 2
+_RESERVE = 128 << 20  # bytes, for execution contexts and for kernels that load on first use
+_log = logging.getLogger(__name__)
 
 
 class GpuRunner:
-    """Takes over ``driver``, and closes it."""
+    """A `Runner` on one GPU. It takes over ``driver``, and closes it.
+
+    Attributes:
+        streams: How many streams the prepared plan runs on.
+    """
 
     kernels: str | None = None
 
@@ -34,88 +43,100 @@ class GpuRunner:
         limits: Limits,
     ) -> None:
         self.device, self.backend, self.precision = device, library.name, precision
-        self._manifest, self._driver, self._limits = bundle.manifest, driver, limits
+        self._bundle, self._driver = bundle, driver
         self._scheduler: Scheduler | None = None
         self._fitted: object = None
-        self._most_streams = limits.streams or MAX_STREAMS
+        self._most_streams, self.streams = limits.streams or DEFAULT_STREAMS, 0
+        self._warm = False  # whether the prepared plan has run, so that its kernels are compiled
         try:
             with driver.current():
                 driver.load_kernels(compile_kernels(driver.info.capability))
                 check_fusion(driver)
-                free = driver.free_memory()
+                self._free_at_start = free = driver.free_memory()
                 self._off_limits = free - min(free, limits.memory or free)
                 self.engines = Engines(bundle, driver, library, precision)
         except BaseException:
             driver.close()
             raise
-        self.streams = 0
 
-    def prepare(self, plan: Plan) -> None:
-        tiles = [(tile.network, tile.box.size, tile.axes) for tile in plan.tiles]
-        wanted = plan.shape, plan.input_shape, plan.fusion, tiles
+    def prepare(self, plan: Plan, monitor: Monitor | None = None) -> None:
+        """Load the plan's networks and allocate its memory. ``monitor`` hears how far that is."""
+        wanted = layout_key(plan)
         if self._scheduler and wanted == self._fitted:
             return
         with self._driver.current():
             self._release()
-            self.engines.unload()
             while self._scheduler is None:
                 try:
-                    self._scheduler, self._fitted = self._allocate(plan), wanted
+                    self._scheduler = self._allocate(plan, monitor or Monitor())
                 except OutOfMemory as error:
-                    self._ask_for_less(error)
+                    self._ask_for_less(plan, error)
                 except BaseException:
                     self._release()
                     raise
+        self._fitted, self._warm = wanted, False
 
     def run(
         self, volume: Array, plan: Plan, monitor: Monitor, region: Array | None = None
     ) -> Fused:
         while True:
-            self.prepare(plan)
+            self.prepare(plan, monitor)
             assert self._scheduler is not None
             with self._driver.current():
                 try:
-                    return self._scheduler.run(volume, plan, self.engines, monitor)
+                    fused = self._scheduler.run(volume, plan, self.engines, monitor)
                 except OutOfMemory as error:
-                    self._ask_for_less(error)
+                    self._ask_for_less(plan, error)
+                    continue
+                if not self._warm:  # now, since a server may be killed and never closed
+                    self.engines.kernels.save()
+                    self._warm = True
+                return fused
+
+    def memory_used(self) -> int:
+        """The bytes by which the device's free memory has fallen since this runner was made."""
+        with self._driver.current():
+            return self._free_at_start - self._driver.free_memory()
 
     def close(self) -> None:
         try:
             with self._driver.current():
-                self._release()
                 self.engines.close()
+                self._release()
         finally:
             self._driver.close()
 
-    def _allocate(self, plan: Plan) -> Scheduler:
+    def _allocate(self, plan: Plan, monitor: Monitor) -> Scheduler:
         self.streams = 0
-        needs = self.engines.load(plan.tiles)
-        networks, classes = self._manifest.networks, len(self._manifest.labels)
-        channels = networks[plan.tiles[0].network].channels
-        layout = Layout(plan, {name: net.classes for name, net in networks.items()}, channels)
-        shared = layout.upload_bytes + layout.download_bytes + fusion_bytes(layout, plan, classes)
-        room = self._driver.free_memory() - self._off_limits - shared
+        needs = self.engines.load(plan.tiles, monitor.advance)
+        layout = Layout.of(self._bundle, plan)
+        room = self._driver.free_memory() - self._off_limits - sum(layout.blocks.values())
         if room < needs.total:
             raise OutOfMemory(
-                f"one stream needs {needs.total >> 20} MB, and {room >> 20} MB is left"
+                f"one stream needs {needs.total >> 20} MB, and {max(0, room) >> 20} MB is left"
             )
-        self.streams = min(
-            self._most_streams, len(plan.tiles), max(1, (room - _RESERVE) // needs.total)
-        )
-        scheduler = Scheduler(self._driver, layout, plan, classes, needs, self.streams)
+        fitting = max(1, (room - _RESERVE) // needs.total)
+        self.streams = min(self._most_streams, len(plan.tiles), fitting)
+        _log.info("%d streams of %d MB each", self.streams, needs.total >> 20)
+        scheduler = Scheduler(self._driver, layout, needs, self.streams)
         if not self.engines.in_turn:
             for index, tile in enumerate(plan.tiles):
-                self.engines.bind(tile, scheduler.lanes[index % self.streams])
+                self.engines.prepare(tile, scheduler.lanes[index % self.streams])
         return scheduler
 
-    def _ask_for_less(self, error: OutOfMemory) -> None:
-        """One stream fewer; after that, one engine at a time."""
+    def _ask_for_less(self, plan: Plan, error: OutOfMemory) -> None:
+        """Use one stream fewer; then engines for this scan's size alone; then one at a time."""
+        _log.info("out of GPU memory: %s", error)
+        engines = self.engines
+        engines.drop_contexts()
         self._release()
         if self.streams > 1:
             self._most_streams = self.streams - 1
-        elif not self.engines.in_turn:
-            self.engines.unload()
-            self.engines.in_turn, self._most_streams = True, 1
+        elif len(engines.plans.ranges(plan.tiles[0].key)) > 1:
+            engines.plans.exact_sizes = True
+        elif not engines.in_turn:
+            engines.unload()
+            engines.in_turn, self._most_streams = True, 1
         else:
             raise OutOfMemory(
                 f"{self._driver.info.name} has too little free memory for this model ({error}); "
@@ -124,5 +145,4 @@ class GpuRunner:
 
     def _release(self) -> None:
         self._scheduler = None
-        self.engines.drop_contexts()
         self._driver.release()

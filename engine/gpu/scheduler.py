@@ -1,9 +1,8 @@
-"""Tiles round N streams, from one upload to one download."""
+"""Dealing a scan's tiles out to several streams, from one upload to one download."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import Protocol
 
 from ...core.plan import Plan, Tile
@@ -11,81 +10,43 @@ from ...core.progress import Monitor
 from ...core.volume import Array
 from ..fusion import probability_scale
 from ..runner import Fused
-from .cuda import Driver, Pointer
+from .cuda import NULL, Driver, Pointer
+from .lane import Lane, Needs, Scores
 from .layout import Layout
-
-NULL = Pointer(0)
-
-
-@dataclass(frozen=True)
-class Needs:
-    """Bytes that one stream needs, to serve any of the plan's tiles."""
-
-    input: int
-    scores: int
-    scratch: int
-
-    @property
-    def total(self) -> int:
-        return self.input + self.scores + self.scratch
-
-
-class Lane:
-    """A stream and its memory. Its tiles run in turn, so they can all use the same blocks."""
-
-    def __init__(self, driver: Driver, needs: Needs) -> None:
-        self.stream, self.finished = driver.stream(), driver.event()
-        self.input, self.scores = driver.allocate(needs.input), driver.allocate(needs.scores)
-        self.scratch_bytes = max(256, needs.scratch)
-        self.scratch = driver.allocate(self.scratch_bytes)
 
 
 class Networks(Protocol):
-    def enqueue(self, tile: Tile, lane: Lane) -> bool:
-        """Queue the tile's network from ``lane.input`` to ``lane.scores``. True if FP16."""
+    def enqueue(self, tile: Tile, lane: Lane, position: Pointer) -> Iterator[Scores]:
+        """Queue the tile's network on the lane, whose input is in place.
 
-
-def fusion_bytes(layout: Layout, plan: Plan, classes: int) -> int:
-    """Two bytes for each vote, six with its probability, or two for each class and voxel."""
-    if plan.fusion == "mean":
-        return 2 * classes * layout.voxels
-    return (2 if plan.fusion == "vote" else 6) * layout.vote_starts[-1]
+        Yields the scores whole or slab by slab. Each slab overwrites the one before, so the caller
+        queues whatever reads it before asking for the next.
+        """
 
 
 class Scheduler:
-    """Allocates once, from ``driver``, which also frees it all."""
+    """Allocates everything once, from ``driver``, which also frees it."""
 
-    def __init__(
-        self, driver: Driver, layout: Layout, plan: Plan, classes: int, needs: Needs, streams: int
-    ) -> None:
-        self._driver, self._layout, self._classes = driver, layout, classes
-        self._outgoing = driver.pinned(layout.upload_bytes)
-        self._incoming = driver.pinned(layout.download_bytes)
-        self._job = driver.allocate(layout.upload_bytes)
-        self._result = driver.allocate(layout.download_bytes)
-        self._ranges = driver.allocate(8 * len(plan.tiles))
-        if plan.fusion == "mean":
-            self._sums = driver.allocate(fusion_bytes(layout, plan, classes))
-        else:
-            self._votes = driver.allocate(2 * layout.vote_starts[-1])
-        if plan.fusion == "strongest":
-            self._tops = driver.allocate(4 * layout.vote_starts[-1])
+    def __init__(self, driver: Driver, layout: Layout, needs: Needs, streams: int) -> None:
+        self._driver, self._layout = driver, layout
+        self._outgoing = driver.pinned(layout.blocks["upload"])
+        self._incoming = driver.pinned(layout.blocks["download"])
+        self._blocks = {name: driver.allocate(size) for name, size in layout.blocks.items()}
+        self._job, self._result = self._blocks["upload"], self._blocks["download"]
         self._uploaded = driver.event()
-        self.lanes = [Lane(driver, needs) for _ in range(streams)]
+        self.lanes = [Lane(driver, needs, index) for index in range(streams)]
 
     def run(self, volume: Array, plan: Plan, networks: Networks, monitor: Monitor) -> Fused:
+        """Label ``volume`` (channels, x, y, z). The host waits only once, at the end."""
         driver, first = self._driver, self.lanes[0].stream
         self._layout.pack(self._outgoing, volume, plan)
+        scale = probability_scale(plan) if plan.fusion == "mean" else 0
         try:
             self._start(plan)
-            record = self._add_probabilities(plan) if plan.fusion == "mean" else self._record_votes
-            for index, tile in enumerate(plan.tiles):
+            for index in range(len(plan.tiles)):
                 monitor.check()
-                lane = self.lanes[index % len(self.lanes)]
-                self._cut(plan, index, lane)
-                record(plan, index, lane, networks.enqueue(tile, lane))
+                self._queue_tile(plan, index, networks, scale)
             for lane in self.lanes[1:]:
-                driver.record(lane.finished, lane.stream)
                 driver.wait(first, lane.finished)
             self._fuse(plan, first)
             driver.download(self._incoming, self._result, first)
@@ -93,60 +54,74 @@ class Scheduler:
             # After a failure too: nothing may be freed or refilled while the device still reads.
             for lane in self.lanes:
                 driver.synchronize(lane.stream)
-        return self._layout.unpack(self._incoming, plan, self._classes)
+        return self._layout.unpack(self._incoming, plan)
 
     def _start(self, plan: Plan) -> None:
         driver, first = self._driver, self.lanes[0].stream
         driver.upload(self._job, self._outgoing, first)
         driver.zero(self._result, self._layout.fused_at, first)
-        driver.zero(self._ranges, 8 * len(plan.tiles), first)
-        if plan.fusion == "mean":
-            driver.zero(self._sums, fusion_bytes(self._layout, plan, self._classes), first)
+        for name in ("ranges", "sums"):
+            if name in self._blocks:
+                driver.zero(self._blocks[name], self._layout.blocks[name], first)
+        if totals := self._blocks.get("totals"):
+            arguments = self._job, self._taper(plan), totals
+            driver.launch("sum_weights", self._layout.voxels, first, *arguments)
         driver.record(self._uploaded, first)
         for lane in self.lanes[1:]:
             driver.wait(lane.stream, self._uploaded)
 
+    def _queue_tile(self, plan: Plan, index: int, networks: Networks, scale: int) -> None:
+        driver, layout, tile = self._driver, self._layout, plan.tiles[index]
+        lane, previous = (self.lanes[i % len(self.lanes)] for i in (index, index - 1))
+        self._cut(plan, index, lane)
+        position = self._job.plus(layout.position_at[tile.position]) if tile.position else NULL
+        classes = self._job.plus(layout.classes_at)
+        for scores in networks.enqueue(tile, lane, position):
+            # Sums grow in the plan's order. The networks still run side by side; only these
+            # additions queue behind each other.
+            if "sums" in self._blocks and index and previous is not lane and not scores.first:
+                driver.wait(lane.stream, previous.finished)
+            kernel, outputs = self._collector(plan, layout.vote_starts[index] + scores.first, scale)
+            inputs = self._job, index, *scores.arguments, classes, self._result
+            driver.launch(kernel, scores.count, lane.stream, *inputs, *outputs)
+        driver.record(lane.finished, lane.stream)
+
     def _cut(self, plan: Plan, index: int, lane: Lane) -> None:
         voxels = plan.tiles[index].box.voxels
-        source = self._job, index, Pointer(self._job + self._layout.volume_at)
-        extremes = Pointer(self._ranges + 8 * index) if plan.rescale_tiles else NULL
+        source = self._job, index, self._job.plus(self._layout.volume_at)
+        extremes = self._blocks["ranges"].plus(8 * index) if plan.rescale_tiles else NULL
         if extremes:  # fewer threads, since each ends in two atomic operations
             self._driver.launch("tile_range", voxels // 64, lane.stream, *source, extremes)
         self._driver.launch("cut_tile", voxels, lane.stream, *source, extremes, lane.input)
 
-    def _scores(self, index: int, lane: Lane, half: bool) -> tuple[int, ...]:
-        classes = Pointer(self._job + self._layout.classes_at)
-        return self._job, index, lane.scores, half, self._layout.outputs[index], classes
-
-    def _record_votes(self, plan: Plan, index: int, lane: Lane, half: bool) -> None:
-        start = self._layout.vote_starts[index]
-        votes = Pointer(self._votes + 2 * start)
-        tops = Pointer(self._tops + 4 * start) if plan.fusion == "strongest" else NULL
-        arguments = *self._scores(index, lane, half), votes, tops, self._result
-        self._driver.launch("record_votes", plan.tiles[index].box.voxels, lane.stream, *arguments)
-
-    def _add_probabilities(self, plan: Plan) -> Callable[[Plan, int, Lane, bool], None]:
-        scale = probability_scale(plan)
-
-        def add(plan: Plan, index: int, lane: Lane, half: bool) -> None:
-            # The networks still overlap; only these additions queue behind each other.
-            if index and len(self.lanes) > 1:
-                self._driver.wait(lane.stream, self.lanes[(index - 1) % len(self.lanes)].finished)
-            arguments = *self._scores(index, lane, half), scale, self._sums, self._result
-            voxels = plan.tiles[index].box.voxels
-            self._driver.launch("add_probabilities", voxels, lane.stream, *arguments)
-            self._driver.record(lane.finished, lane.stream)
-
-        return add
+    def _collector(self, plan: Plan, first_vote: int, scale: int) -> tuple[str, tuple[int, ...]]:
+        """The kernel that takes a tile's scores under the plan's rule, and its last arguments."""
+        blocks = self._blocks
+        if plan.fusion == "mean":
+            return "add_probabilities", (scale, blocks["sums"])
+        if plan.fusion in ("probabilities", "logits"):
+            logits = plan.fusion == "logits"
+            return "add_evidence", (logits, self._taper(plan), blocks["totals"], blocks["sums"])
+        tops = blocks["tops"].plus(4 * first_vote) if plan.fusion == "strongest" else NULL
+        return "record_votes", (blocks["votes"].plus(2 * first_vote), tops)
 
     def _fuse(self, plan: Plan, stream: int) -> None:
-        fused = Pointer(self._result + self._layout.fused_at)
+        layout, blocks = self._layout, self._blocks
+        starts = layout.fused_at, layout.agreement_at, layout.best_at, layout.evidence_at
+        fused, agreement, best, evidence = map(self._result.plus, starts)
         arguments: tuple[int, ...]
-        if plan.fusion == "mean":
-            kernel, arguments = "take_largest_sum", (self._sums, self._classes, fused)
+        if plan.fusion == "vote":
+            kernel, arguments = "take_majority", (blocks["votes"], fused, agreement)
         elif plan.fusion == "strongest":
-            kernel, arguments = "take_strongest", (self._votes, self._tops, fused)
+            kernel, arguments = "take_strongest", (blocks["votes"], blocks["tops"], fused)
+        elif plan.fusion == "mean":
+            kernel, arguments = "take_largest_sum", (blocks["sums"], layout.classes, fused)
         else:
-            agreement = Pointer(self._result + self._layout.agreement_at)
-            kernel, arguments = "take_majority", (self._votes, fused, agreement)
-        self._driver.launch(kernel, self._layout.voxels, stream, self._job, *arguments)
+            kernel, arguments = (
+                "take_candidates",
+                (blocks["sums"], fused, agreement, best, evidence),
+            )
+        self._driver.launch(kernel, layout.voxels, stream, self._job, *arguments)
+
+    def _taper(self, plan: Plan) -> Pointer:
+        return self._job.plus(self._layout.taper_at) if plan.taper else NULL

@@ -1,94 +1,113 @@
-"""What a device must show before its first scan."""
+"""The test of the CUDA kernels that a device must pass before its first scan."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import get_args
 
 import numpy as np
 
 from ...core.errors import DeviceError
-from ...core.plan import Fusion, Plan, Tile, slant_boxes
+from ...core.plan import XYZ, Fusion, Plan, Tile, slant_boxes
 from ...core.progress import Monitor
-from ...core.volume import Array, Triple, triple
+from ...core.volume import Array, triple
+from ..blend import SLOTS
 from ..fusion import start_fusion
-from ..probe import probe_voxels
+from ..runner import Fused
 from ..tiles import cut_tile
-from ..trt.engine import Engine
-from .cuda import Driver
+from .cuda import Driver, Pointer
+from .lane import Lane, Needs, Scores
 from .layout import Layout
-from .scheduler import NULL, Lane, Needs, Scheduler
+from .scheduler import Scheduler
 
-_CLASSES = 5
+_CLASSES = 9  # more than a weighted mean has slots, so that some are replaced
+_SHAPE, _TILE = (13, 11, 12), (7, 6, 8)
 
 
-@dataclass(frozen=True)
-class _InputAsScores:
-    driver: Driver
+class InputAsScores:
+    """Networks whose scores are their own input, handed over in two slabs."""
 
-    def enqueue(self, tile: Tile, lane: Lane) -> bool:
-        count = _CLASSES * tile.box.voxels
-        self.driver.launch(
-            "copy_scores", count, lane.stream, lane.input, 0, NULL, count, lane.scores
-        )
-        return False
+    def __init__(self, channels: int) -> None:
+        self._channels = channels
+
+    def enqueue(self, tile: Tile, lane: Lane, position: Pointer) -> Iterator[Scores]:
+        voxels = tile.box.voxels
+        for first, stop in ((0, voxels // 3), (voxels // 3, voxels)):
+            address = lane.input.plus(4 * first)
+            yield Scores(address, False, self._channels, voxels, first, stop - first)
 
 
 def check_fusion(driver: Driver) -> None:
-    """Cut and fuse a small volume full of ties by each rule, on three streams and on the host."""
+    """Cut and fuse small volumes by each rule, on three streams and on the host.
+
+    Raises:
+        DeviceError: The two disagree.
+    """
     rng = np.random.default_rng(0)
-    shape, size = (13, 11, 12), (7, 6, 8)
     tiles = tuple(
-        Tile(name, *boxes, triple(rng.permutation(3)))
-        for name, boxes in slant_boxes(27, shape, size).items()
+        Tile(
+            name,
+            *boxes,
+            triple(rng.permutation(3)),
+            flip=tuple(a for a in XYZ if rng.random() < 0.5),
+        )
+        for name, boxes in slant_boxes(27, _SHAPE, _TILE).items()
     )
-    classes = {tile.network: tuple(rng.permutation(_CLASSES).tolist()) for tile in tiles}
-    volume = rng.integers(-2, 3, (_CLASSES, *shape)).astype(np.float32)
+    classes = [tuple(rng.permutation(_CLASSES).tolist()) for _ in tiles]
+    x, y, z = (tuple(rng.uniform(0.1, 1, side).tolist()) for side in _TILE)
+
+    # Stretched to 0..255, these scores are equal or far apart. So there are many ties, and the
+    # results are exact however an exponential is rounded.
+    tied = rng.integers(-2, 4, (_CLASSES, *_SHAPE)).astype(np.float32)
     for rule in get_args(Fusion):
-        plan = Plan(shape, tiles, rule, rescale_tiles=rule != "strongest")
-        host = start_fusion(plan, _CLASSES)
-        for tile in tiles:
-            host.begin(tile, classes[tile.network])
-            host.put(
-                slice(None), cut_tile(volume, tile, plan.rescale_tiles).reshape(_CLASSES, -1).T
-            )
-            host.end()
-        expected, block = host.result(), 4 * _CLASSES * math.prod(size)
-        try:
-            layout = Layout(plan, classes, _CLASSES)
-            scheduler = Scheduler(driver, layout, plan, _CLASSES, Needs(block, block, 0), 3)
-            found = scheduler.run(volume, plan, _InputAsScores(driver), Monitor())
-        finally:
-            driver.release()
-        if not all(map(np.array_equal, vars(found).values(), vars(expected).values())):
-            raise DeviceError(
-                f"the {rule} kernels disagree with the CPU on {driver.info.name}; "
-                "update the driver, or use --device cpu"
-            )
+        plan = Plan(_SHAPE, tiles, rule, rule != "strongest", (x, y, z), least_weight=0.0)
+        if not same_result(*fuse_on_both(driver, tied, plan, classes)):
+            raise _disagreement(driver, rule)
+
+    # Here the exponentials matter, so each tile's amount may be rounded the other way. With a slot
+    # for every class, that is the only difference that can arise.
+    smooth = rng.normal(0, 2, (SLOTS, *_SHAPE)).astype(np.float32)
+    plan = Plan(_SHAPE, tiles, "probabilities")
+    both = fuse_on_both(driver, smooth, plan, [tuple(range(SLOTS))] * len(tiles))
+    found, expected = (fused.candidates.evidence.astype(int) for fused in both if fused.candidates)
+    if np.abs(found - expected).max() > len(tiles):
+        raise _disagreement(driver, plan.fusion)
 
 
-def probe_scores(driver: Driver, engine: Engine, image: Array, outputs: int) -> Array:
-    """An engine's scores (samples, outputs) for the probe ``image``."""
-    shape: Triple = triple(image.shape[2:])
-    indices = probe_voxels(shape)[:, None] + np.arange(outputs) * math.prod(shape)
+def fuse_on_both(
+    driver: Driver, volume: Array, plan: Plan, classes: list[tuple[int, ...]]
+) -> tuple[Fused, Fused]:
+    """The device's and the host's fusion of ``volume`` (channels, x, y, z), taken as scores.
+
+    ``classes`` gives the class of each channel, for each tile.
+    """
+    channels = len(volume)
+    host = start_fusion(plan, channels)
+    for tile, tile_classes in zip(plan.tiles, classes, strict=True):
+        host.begin(tile, tile_classes)
+        host.put(slice(None), cut_tile(volume, tile, plan.rescale_tiles).reshape(channels, -1).T)
+        host.end()
+    needs = Needs(4 * channels * max(tile.box.voxels for tile in plan.tiles), 0, 0)
     try:
-        needs = Needs(image.nbytes, engine.score_bytes(outputs, shape), engine.scratch_bytes)
-        lane = Lane(driver, needs)
-        where, sampled = driver.allocate(indices.nbytes), driver.allocate(4 * indices.size)
-        found = driver.pinned(4 * indices.size)
-        try:
-            for target, source in ((lane.input, image), (where, indices)):
-                staged = driver.pinned(source.nbytes)
-                staged[:] = source.ravel().view(np.uint8)
-                driver.upload(target, staged, lane.stream)
-            engine.enqueue(image.shape, lane)
-            arguments = lane.scores, engine.half_scores, where, indices.size, sampled
-            driver.launch("copy_scores", indices.size, lane.stream, *arguments)
-            driver.download(found, sampled, lane.stream)
-        finally:
-            driver.synchronize(lane.stream)
-        return found.view(np.float32).reshape(indices.shape).copy()
+        layout = Layout(plan, classes, channels, channels, {})
+        scheduler = Scheduler(driver, layout, needs, min(3, len(plan.tiles)))
+        return scheduler.run(volume, plan, InputAsScores(channels), Monitor()), host.result()
     finally:
-        engine.drop_contexts()
         driver.release()
+
+
+def same_result(one: Fused, other: Fused) -> bool:
+    """Whether the classes, the agreement and the candidates are all equal."""
+
+    def arrays(fused: Fused) -> list:
+        best = fused.candidates
+        return [fused.classes, fused.agreement, best and best.classes, best and best.evidence]
+
+    return all(map(np.array_equal, arrays(one), arrays(other)))
+
+
+def _disagreement(driver: Driver, rule: str) -> DeviceError:
+    return DeviceError(
+        f"the {rule} kernels disagree with the CPU on {driver.info.name}; "
+        "update the driver, or use --device cpu"
+    )

@@ -2,84 +2,146 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
 from typing import Any
 
-import onnx
-
-from ...core.errors import UnsupportedGraph
-from ..half import without_weights
+from ...core.errors import DeviceError, UnsupportedGraph
+from ..cache import CachedFile
+from .graphs import EngineGraph
 from .library import Library
 
-Shape = tuple[int, ...]
+TURING = (7, 5)
 _WORKSPACE_BYTES = 1 << 30  # so that a SLANT tile's scratch memory suits a 4 GB device
-
-
-def check_sizes(model: onnx.ModelProto, shape: Shape) -> None:
-    light = without_weights(model)
-    for dimension, size in zip(light.graph.input[0].type.tensor_type.shape.dim, shape, strict=True):
-        dimension.dim_value = size
-    for output in light.graph.output:
-        output.type.tensor_type.ClearField("shape")
-    graph = onnx.shape_inference.infer_shapes(light, data_prop=True).graph
-    for value in (*graph.value_info, *graph.output):
-        sizes = [dimension.dim_value for dimension in value.type.tensor_type.shape.dim]
-        if math.prod(sizes) >= 2**31:
-            raise UnsupportedGraph(
-                f"tensor {value.name!r} would have the shape {sizes}, over TensorRT's limit of "
-                "2^31 elements; build with --tiles 27, or use the CPU"
-            )
+# Without this, an engine takes the scratch memory of its largest input for every input.
+_SCRATCH_BY_SHAPE = "RUNTIME_ACTIVATION_RESIZE_10_10"
 
 
 class EngineBuilder:
-    def __init__(self, library: Library, capability: tuple[int, int] | None) -> None:
-        self._library, self._capability = library, capability
-        self._timings = b""
+    """Builds engines for one kind of device.
 
-    def build(self, model: onnx.ModelProto, smallest: Shape, shape: Shape) -> bytes:
-        """An engine tuned for inputs of ``shape``, which also takes those down to ``smallest``."""
-        check_sizes(model, shape)
+    Args:
+        library: TensorRT needs the device's context to be current. TensorRT-RTX needs no device.
+        capability: The device's compute capability. None builds for 8.0 and later.
+        timing_file: Where TensorRT's timing cache is kept. With it, only the first of several
+            networks with the same layers is tuned, in this process or in any later one.
+    """
+
+    def __init__(
+        self, library: Library, capability: tuple[int, int] | None, timing_file: CachedFile
+    ) -> None:
+        self._library, self._capability, self._timing_file = library, capability, timing_file
+
+    def build(self, graph: EngineGraph, advance: Callable[[float], None]) -> bytes:
+        """Build an engine. ``advance`` is told the fraction done, and may raise to stop the build.
+
+        Raises:
+            UnsupportedGraph: TensorRT lacks one of the graph's operators.
+            DeviceError: The build failed for another reason.
+        """
         trt, checked = self._library.trt, self._library.checked
-        builder = checked(trt.Builder(self._library.logger), "start")
+        builder = self._library.start(trt.Builder)
         flags = 1 << int(trt.NetworkDefinitionCreationFlag.STRONGLY_TYPED)
         network = checked(builder.create_network(flags), "create a network")
         parser = trt.OnnxParser(network, self._library.logger)
-        if not parser.parse(model.SerializeToString()):
-            error = parser.get_error(0)
+        if not parser.parse(graph.model.SerializeToString()):
+            fault = parser.get_error(0)
             raise UnsupportedGraph(
-                f"TensorRT rejects the operator {error.node_operator()} in node "
-                f"{error.node_name()!r} ({' '.join(error.desc().split())}); use the CPU, or "
+                f"TensorRT rejects the operator {fault.node_operator()} in node "
+                f"{fault.node_name()!r} ({' '.join(fault.desc().split())}); use the CPU, or "
                 "export the network without it"
             )
         config = checked(builder.create_builder_config(), "create a configuration")
         config.max_aux_streams = 0  # an engine's scratch memory is then ordered by its one stream
-        default = config.get_memory_pool_limit(trt.MemoryPoolType.WORKSPACE)
-        config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, _WORKSPACE_BYTES)
-        if -1 in tuple(network.get_input(0).shape):
-            profile = builder.create_optimization_profile()
-            profile.set_shape(
-                "image", tuple(map(min, smallest, shape)), shape, tuple(map(max, smallest, shape))
-            )
-            checked(config.add_optimization_profile(profile) >= 0, "accept the input's shape")
+        if graph.smallest != graph.largest:
+            self._add_profile(builder, config, graph)
         timings = self._configure_device(config)
-        plan = builder.build_serialized_network(network, config)
-        if plan is None:  # a full volume needs more
-            config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, default)
+        config.progress_monitor = progress = _progress_monitor(trt, advance)
+
+        default = config.get_memory_pool_limit(trt.MemoryPoolType.WORKSPACE)
+        for workspace in (_WORKSPACE_BYTES, default):  # a whole volume may need more
+            config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, workspace)
             plan = builder.build_serialized_network(network, config)
-        checked(plan, "build the engine")
+            if plan is not None or progress.stopped_by:
+                break
+        self._check_built(plan, progress.stopped_by)
         if timings is not None:
-            self._timings = bytes(checked(timings.serialize(), "save its timings"))
+            self._timing_file.save(bytes(checked(timings.serialize(), "save its timings")))
         return bytes(plan)
 
+    def _add_profile(self, builder: Any, config: Any, graph: EngineGraph) -> None:
+        profile = builder.create_optimization_profile()
+        for name, largest in graph.largest.items():
+            if graph.smallest[name] != largest:
+                profile.set_shape(name, graph.smallest[name], graph.usual[name], largest)
+        accepted = config.add_optimization_profile(profile) >= 0
+        self._library.checked(accepted, "accept the input's shape")
+        if (
+            feature := getattr(self._library.trt.PreviewFeature, _SCRATCH_BY_SHAPE, None)
+        ) is not None:
+            config.set_preview_feature(feature, True)
+
     def _configure_device(self, config: Any) -> Any:
+        """Returns the timing cache, which TensorRT-RTX does not use: it times nothing."""
         trt, checked = self._library.trt, self._library.checked
-        if not self._library.is_rtx:
-            # Tiles have the same layers, so all but the first skip the tuning. TensorRT-RTX
-            # would need a GPU for this.
-            timings = checked(config.create_timing_cache(self._timings), "create a timing cache")
+        if self._library.is_rtx:
+            if self._capability == TURING:  # by default it builds for Ampere and later
+                config.num_compute_capabilities = 1
+                turing = trt.ComputeCapability.SM75
+                checked(config.set_compute_capability(turing, 0), "target Turing")
+            return None
+        timings = config.create_timing_cache(self._timing_file.load())
+        if timings is None or not config.set_timing_cache(timings, False):  # from another set-up
+            timings = checked(config.create_timing_cache(b""), "create a timing cache")
             checked(config.set_timing_cache(timings, False), "use its timing cache")
-            return timings
-        if self._capability == (7, 5):  # by default it builds for Ampere and later
-            config.num_compute_capabilities = 1
-            checked(config.set_compute_capability(trt.ComputeCapability.SM75, 0), "target Turing")
-        return None
+        return timings
+
+    def _check_built(self, plan: Any, stopped_by: BaseException | None) -> None:
+        try:
+            self._library.checked(plan, "build the engine")
+        except DeviceError as error:
+            if "Turing" in str(error) and "FP32" in str(error):
+                raise UnsupportedGraph(
+                    "TensorRT-RTX has no FP32 3D convolutions for compute capability 7.5, and "
+                    "this model needs them; use a model for which slantrt calibrate accepts "
+                    "fp16, or install TensorRT itself"
+                ) from error
+            if not stopped_by:
+                raise
+        if stopped_by:
+            raise stopped_by
+
+
+def _progress_monitor(trt: Any, advance: Callable[[float], None]) -> Any:
+    """Turns the builder's nested phases into one fraction that never falls.
+
+    An exception cannot pass through TensorRT, so it is kept in ``stopped_by``.
+    """
+
+    class Progress(trt.IProgressMonitor):
+        stopped_by: BaseException | None = None
+
+        def __init__(self) -> None:
+            trt.IProgressMonitor.__init__(self)
+            self._phases: dict[str, tuple[int, int]] = {}  # steps done and in all, outermost first
+            self._fraction = 0.0
+
+        def phase_start(self, phase_name: str, parent_phase: str | None, num_steps: int) -> None:
+            self._phases[phase_name] = 0, max(1, num_steps)
+
+        def phase_finish(self, phase_name: str) -> None:
+            self._phases.pop(phase_name, None)
+
+        def step_complete(self, phase_name: str, step: int) -> bool:
+            if phase_name in self._phases:
+                self._phases[phase_name] = step + 1, self._phases[phase_name][1]
+            fraction = 0.0
+            for done, steps in reversed(self._phases.values()):
+                fraction = min(1.0, (done + fraction) / steps)
+            self._fraction = max(self._fraction, fraction)
+            try:
+                advance(self._fraction)
+            except BaseException as error:
+                self.stopped_by = error
+            return self.stopped_by is None
+
+    return Progress()

@@ -14,42 +14,54 @@ from ..gpu.cuda import DeviceInfo
 from ..gpu.drivers import open_driver
 from ..request import gpu_precision
 from .library import Library, find_library
-from .plans import Plans
+from .plans import Plans, part_of
 
 
 @contextlib.contextmanager
 def toolchain() -> Iterator[tuple[Library, DeviceInfo | None]]:
-    """TensorRT and the first GPU. Only TensorRT-RTX can do without one."""
-    library = find_library()
+    """TensorRT, and the first GPU with its context current. Only TensorRT-RTX can do without one.
+
+    Raises:
+        MissingExtra: TensorRT is not installed.
+        DeviceError: It does not load, or it needs a GPU and none works.
+    """
     try:
         driver = open_driver(0)
     except DeviceError as error:
+        driver, library = None, find_library()
         if not library.is_rtx:
             raise DeviceError(f"TensorRT builds on the GPU itself, and {error}") from error
-        driver = None
     if driver is None:
         yield library, None
         return
     with contextlib.closing(driver), driver.current():
-        yield library, driver.info
+        yield find_library(driver.info.driver_version), driver.info
 
 
 def compile_bundle(bundle: Bundle, precision: str, monitor: Monitor) -> list[str]:
-    """Build what is missing or stale. By default: FP16, and what a run would take instead."""
+    """Build the engines that are missing or stale, and return a line for each precision.
+
+    The precision "auto" means FP16, and also whatever a run would take instead.
+    """
     manifest, notes = bundle.manifest, []
-    engines = dict.fromkeys(tile.key for tile in manifest.plan.tiles)
+    keys = dict.fromkeys(tile.key for tile in manifest.plan.tiles)
     wanted = ("fp16", gpu_precision(manifest)) if precision == "auto" else (precision,)
     with toolchain() as (library, device):
         for each in dict.fromkeys(wanted):
-            plans = Plans(bundle, library, each, device)
+            plans, engines = Plans(bundle, library, each, device), {}
             folder = plans.in_bundle if _takes_engines(bundle) else plans.in_cache
             with monitor.stage(f"compile {each}"):
-                for done, key in enumerate(engines, 1):
-                    if not plans.entry(*key).read([folder, plans.in_bundle]):
-                        plans.entry(*key).write(folder, plans.build(*key))
-                    monitor.advance(done / len(engines))
-            count = f"{len(engines)} {each} engine{'s' * (len(engines) > 1)}"
-            notes.append(f"{count} for {library.name} {library.version} in {folder}")
+                for done, key in enumerate(keys):
+                    advance = part_of(monitor.advance, done, len(keys))
+                    if not (built := plans.find(key, [folder, plans.in_bundle])):
+                        built = plans.build(key, advance)
+                        for entry, content in plans.files(built):
+                            entry.write(folder, content)
+                    engines[built.name, built.sizes] = len(built.parts)
+                    advance(1.0)
+            count = sum(engines.values())
+            counted = f"{count} {each} engine{'s' * (count > 1)}"
+            notes.append(f"{counted} for {library.name} {library.version} in {folder}")
     return notes
 
 

@@ -1,20 +1,32 @@
-"""Finding TensorRT or TensorRT-RTX, and hearing what it has to say."""
+"""Finding TensorRT or TensorRT-RTX, and turning its failures into exceptions."""
 
 from __future__ import annotations
 
 import importlib
+import logging
 import os
+import re
 from collections import deque
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 from ...core.errors import DeviceError, InputError, MissingExtra
 from ..gpu.cuda import OutOfMemory
+from ..gpu.versions import check_tensorrt, extra_for
 
-_MODULES = ("tensorrt", "tensorrt_rtx")
+MODULES = ("tensorrt", "tensorrt_rtx")
+_MEMORY_REPORT = re.compile(r"Total (\w+) Memory: (\d+)")
+_log = logging.getLogger(__name__)
 
 
 class Library:
+    """One of the two TensorRT modules, with the logger that receives its messages.
+
+    Attributes:
+        reported: The bytes of "Activation" and "Weights" memory that the last build logged.
+    """
+
     def __init__(self, module: Any) -> None:
         self.trt = trt = module
         self.name: str = module.__name__
@@ -23,13 +35,26 @@ class Library:
         if not self.is_rtx and tuple(map(int, self.version.split(".")[:2])) < (10, 3):
             raise DeviceError(f"TensorRT {self.version} is too old; install 10.3 or later")
         self._errors = errors = deque[str](maxlen=4)
+        self.reported = reported = dict[str, int]()
 
         class Logger(trt.ILogger):  # type: ignore[name-defined]
             def log(self, severity: Any, message: str) -> None:
                 if int(severity) <= int(trt.ILogger.Severity.ERROR):
                     errors.append(" ".join(message.split()))
+                if int(severity) <= int(trt.ILogger.Severity.INFO):
+                    _log.debug("TensorRT: %s", message)
+                    if report := _MEMORY_REPORT.match(message):
+                        reported[report[1]] = int(report[2])
 
         self.logger = Logger()
+
+    def start(self, kind: Callable[[Any], Any]) -> Any:
+        """Make a Builder or a Runtime. Their constructors raise TypeError when CUDA fails."""
+        try:
+            started = kind(self.logger)
+        except TypeError:
+            started = None
+        return self.checked(started, "start")
 
     def checked(self, result: Any, action: str) -> Any:
         """TensorRT reports failure by returning None or False, and gives the cause to its log."""
@@ -41,17 +66,35 @@ class Library:
         return result
 
 
-def find_library() -> Library:
-    """TensorRT if it is installed, else TensorRT-RTX. SLANTRT_TENSORRT names one of them."""
-    chosen = os.environ.get("SLANTRT_TENSORRT")
-    if chosen not in (None, *_MODULES):
-        raise InputError(f"SLANTRT_TENSORRT is {chosen!r}; use {' or '.join(_MODULES)}")
-    for name in (chosen,) if chosen else _MODULES:
-        if library := _load(name):
-            return library
+def find_library(driver_version: int | None = None, name: str | None = None) -> Library:
+    """TensorRT if it works, else TensorRT-RTX.
+
+    Args:
+        driver_version: As in `DeviceInfo`. A library for a newer CUDA is not even imported.
+        name: One of `MODULES`, to insist on it. The default is SLANTRT_TENSORRT.
+
+    Raises:
+        MissingExtra: Neither is installed.
+        DeviceError: What is installed does not load, or does not suit the driver.
+    """
+    chosen = name or os.environ.get("SLANTRT_TENSORRT")
+    if chosen not in (None, *MODULES):
+        raise InputError(f"SLANTRT_TENSORRT is {chosen!r}; use {' or '.join(MODULES)}")
+    faults = []
+    for module in (chosen,) if chosen else MODULES:
+        try:
+            if driver_version:
+                check_tensorrt(driver_version, module.replace("_", "-"))
+            if library := _load(module):
+                return library
+        except DeviceError as error:
+            faults.append(error)
+    if faults:
+        raise faults[0]
+    gpu, rtx = (extra_for(extra, driver_version) for extra in ("gpu", "rtx"))
     raise MissingExtra(
-        "GPU engines need TensorRT: in the slantrt checkout, run pip install '.[gpu]', "
-        "or '.[rtx]' for an RTX card"
+        f"GPU engines need TensorRT: in the slantrt checkout, run pip install '.[{gpu}]', "
+        f"or '.[{rtx}]' for an RTX card"
     )
 
 
@@ -59,9 +102,9 @@ def find_library() -> Library:
 def _load(name: str) -> Library | None:
     try:
         module = importlib.import_module(name)
-    except ModuleNotFoundError:
-        return None
-    except (ImportError, OSError) as error:
+    except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == name:
+            return None
         raise DeviceError(
             f"{name} is installed but does not load ({error}); reinstall it"
         ) from error

@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import sys
+import types
 from dataclasses import replace
 
 import numpy as np
@@ -10,11 +11,16 @@ import onnx
 import pytest
 from onnx import TensorProto
 
-from slantrt import InputError
-from slantrt.core.bundle import Bundle
+from slantrt import InputError, models
+from slantrt.core.bundle import Bundle, write_manifest
+from slantrt.engine.gpu.cuda import DeviceInfo
 from slantrt.engine.half import to_half
+from slantrt.engine.request import gpu_precision
+from slantrt.engine.trt.graphs import EngineGraph
+from slantrt.engine.trt.library import find_library
+from slantrt.engine.trt.plans import Plans
 from slantrt.export.graph import ANY_SIZE, Graph
-from tests.support.networks import amended, save_thresholder, small_bundle, small_plan
+from tests.support.gpu import make_bundle, tiled, whole_volume
 
 pytest.importorskip("tensorrt_rtx")
 
@@ -22,7 +28,7 @@ pytest.importorskip("tensorrt_rtx")
 @pytest.fixture
 def bundle(tmp_path, monkeypatch):
     monkeypatch.setenv("SLANTRT_CACHE", str(tmp_path / "cache"))
-    return small_bundle(tmp_path / "bundle", small_plan(networks=2))
+    return make_bundle(tmp_path / "bundle", tiled(networks=2))
 
 
 def types_by_operator(model):
@@ -42,6 +48,7 @@ def test_fp16_leaves_normalisation_in_fp32():
     assert kinds["Conv"] == kinds["Relu"] == kinds["Resize"] == TensorProto.FLOAT16
 
 
+@pytest.mark.slow
 def test_plans_go_into_the_bundle_and_only_stale_ones_are_rebuilt(cli, bundle):
     def plans():
         assert cli("build", bundle.folder, "--target", "cuda", "--precision", "fp16")[0] == 0
@@ -51,7 +58,8 @@ def test_plans_go_into_the_bundle_and_only_stale_ones_are_rebuilt(cli, bundle):
     assert len(first) == 2
     assert plans() == first
     networks = bundle.manifest.networks
-    amended(bundle, networks=networks | {"net0": replace(networks["net0"], keep_fp32=("conv",))})
+    networks = networks | {"net0": replace(networks["net0"], keep_fp32=("conv",))}
+    write_manifest(bundle.folder, replace(bundle.manifest, networks=networks))
     assert len(plans().keys() - first.keys()) == 1
 
 
@@ -62,49 +70,96 @@ def test_a_read_only_bundle_caches_in_the_users_folder(cli, bundle, tmp_path):
     assert len(list(tmp_path.glob("cache/engines/*.plan"))) == 2
 
 
+@pytest.mark.slow
 def test_two_processes_can_fill_one_cache(bundle, tmp_path):
-    from slantrt.engine.trt.library import find_library
-    from slantrt.engine.trt.plans import Plans
-
     bundle.folder.chmod(0o555)
     command = [sys.executable, "-m", "slantrt", "build", bundle.folder, "--target", "cuda"]
     assert [p.wait() for p in [subprocess.Popen(command) for _ in range(2)]] == [0, 0]
     plans = Plans(bundle, find_library(), "fp16", None)
-    assert all(plans.find(tile.network, tile.network_shape) for tile in bundle.manifest.plan.tiles)
+    assert all(plans.find(tile.key, [plans.in_cache]) for tile in bundle.manifest.plan.tiles)
     assert {path.suffix for path in (tmp_path / "cache/engines").iterdir()} == {".plan"}
 
 
+@pytest.mark.slow
 def test_a_bare_build_compiles_both_built_in_models_without_torch(tmp_path, monkeypatch):
     monkeypatch.setenv("SLANTRT_CACHE", str(tmp_path))
     script = "import sys; sys.modules['torch'] = None; import slantrt.__main__"
     subprocess.run([sys.executable, "-c", script, "build"], check=True)
-    assert len(list(tmp_path.glob("engines/*-fp16.*.plan"))) == 28
+    for name in models.BUILT_IN:
+        bundle = Bundle(models.locate(name))
+        plans = Plans(bundle, find_library(), "fp16", None)
+        assert all(plans.find(tile.key, [plans.in_cache]) for tile in bundle.manifest.plan.tiles)
     shutil.rmtree(tmp_path)
 
 
-def test_a_rejected_operator_is_named(cli, tmp_path):
+def build_for(bundle, capability, precision="fp16"):
+    """The engines of a bundle's first network, for a device of this compute capability."""
+    plans = Plans(bundle, find_library(), precision, DeviceInfo("GPU", capability, 0, 13000))
+    return plans.build(bundle.manifest.plan.tiles[0].key, lambda fraction: None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", models.BUILT_IN)
+def test_the_built_in_models_build_for_turing_with_fixed_shapes(name):
+    bundle = Bundle(models.locate(name))
+    built = build_for(bundle, (7, 5), gpu_precision(bundle.manifest))
+    assert all(built.parts)
+    assert built.sizes.smallest == built.sizes.largest
+
+
+def test_convolutions_of_constants_build_for_turing(tmp_path):
+    def with_a_constant_code(rng, positioned):
+        g = Graph({name: np.ones((8, 1, 1, 1, 1)) for name in ("conv.weight", "place.weight")})
+        code = g.conv(g.double(g.op("Identity", rng.normal(size=(1, 1, 4, 4, 4)))), "place")
+        scores = g.op("Add", g.conv(g.input("image", (1, 1, 8, 8, 8)), "conv"), code)
+        return g.model({"scores": (scores, (1, 8, 8, 8, 8))})
+
+    bundle = make_bundle(tmp_path / "bundle", whole_volume((8, 8, 8)), with_a_constant_code)
+    assert build_for(bundle, (7, 5)).parts
+    with pytest.raises(InputError, match=r"no FP32 3D convolutions for compute capability 7\.5"):
+        build_for(bundle, (7, 5), "fp32")
+
+
+def test_tensorrts_timings_are_shared_between_networks_and_kept_for_other_processes(
+    bundle, monkeypatch
+):
+    """TensorRT itself cannot be installed without a GPU, so its timing cache is imitated."""
+    real, given = find_library(), []
+
+    def create_timing_cache(config, content):
+        given.append(content)
+        return types.SimpleNamespace(serialize=lambda: b"timed")
+
+    monkeypatch.setattr(real, "is_rtx", False)
+    monkeypatch.setattr(real.trt.IBuilderConfig, "create_timing_cache", create_timing_cache)
+    monkeypatch.setattr(real.trt.IBuilderConfig, "set_timing_cache", lambda *_: True)
+    for _ in range(2):
+        build_for(bundle, (8, 6))
+    assert given == [b"", b"timed"]
+
+
+def test_a_rejected_operator_is_named(bundle):
     g = Graph({"conv.weight": np.ones((2, 1, 1, 1, 1))})
-    x = g.op("Shrink", g.conv(g.input("t1", (1, 1, 16, 16, 16)), "conv"))
-    scale = g.op(
-        "Det", g.op("Reshape", g.op("Slice", x, [0] * 4, [1, 1, 2, 2], [1, 2, 3, 4]), [2, 2])
-    )
-    onnx.save(g.model({"y": (g.op("Add", x, scale), (1, 2, 16, 16, 16))}), tmp_path / "odd.onnx")
-    from slantrt.engine.trt.builder import EngineBuilder
-    from slantrt.engine.trt.library import find_library
-
+    x = g.conv(g.input("image", (1, 1, 16, 16, 16)), "conv")
+    corner = g.op("Slice", x, [0] * 4, [1, 1, 2, 2], [1, 2, 3, 4])
+    scores = g.op("Add", x, g.op("Det", g.op("Reshape", corner, [2, 2])))
+    graph = EngineGraph(g.model({"scores": (scores, (1, 2, 16, 16, 16))}), {}, {}, {})
     with pytest.raises(InputError, match="rejects the operator Det"):
-        shape = (1, 1, 16, 16, 16)
-        EngineBuilder(find_library(), None).build(onnx.load(tmp_path / "odd.onnx"), shape, shape)
+        Plans(bundle, find_library(), "fp32", None).builder.build(graph, lambda fraction: None)
 
 
-def test_a_tensor_over_the_limit_is_named_and_nothing_is_written(cli, tmp_path):
-    source = save_thresholder(tmp_path / "wide.onnx", edges=np.linspace(0, 1, 320))
-    options = source, "-o", tmp_path / "out", "--no-precision-check"
-    code, _, err = cli("build", *options, "--target", "cuda")
-    assert code == 2
-    assert "'sort" in err
-    assert "2^31" in err
-    assert [path.name for path in tmp_path.iterdir()] == ["wide.onnx"]
-    code, _, err = cli("build", *options)
-    assert (code, "2^31" in err) == (0, True)
-    assert len(Bundle(tmp_path / "out").manifest.labels) == 321
+def test_scores_over_tensorrts_limit_are_made_in_slabs_or_else_refused(tmp_path):
+    def wide(last):
+        def network(rng, positioned):
+            g = Graph({"sort.weight": np.ones((8, 1, 1, 1, 1))})
+            scores = last(g, g.conv(g.input("image", (1, 1, *ANY_SIZE)), "sort"))
+            return g.model({"scores": (scores, (1, 8, *ANY_SIZE))})
+
+        return make_bundle(tmp_path / last.__name__, whole_volume((1024, 512, 512)), network)
+
+    def normalised(g, x):
+        return g.instance_norm(x, np.ones(8), np.ones(8))
+
+    assert len(build_for(wide(Graph.relu), (8, 6)).parts) == 2
+    with pytest.raises(InputError, match=r"'sort.*2\^31"):
+        build_for(wide(normalised), (8, 6))

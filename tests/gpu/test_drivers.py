@@ -1,4 +1,4 @@
-"""The two thin drivers, the names that they and the TensorRT code use, and the choice of device."""
+"""The two CUDA bindings, and the names that they and the TensorRT code use."""
 
 import ast
 import os
@@ -12,30 +12,24 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import slantrt
-from slantrt import DeviceError
-from slantrt.core.progress import Monitor
-from slantrt.engine import select
-from slantrt.engine.cpu.backends import OnnxRuntime
 from slantrt.engine.gpu import cuda
 from slantrt.engine.gpu.nvrtc import compile_kernels
 from slantrt.engine.gpu.pycuda_driver import PyCudaDriver
 from slantrt.engine.gpu.selftest import check_fusion
-from slantrt.engine.ort_runner import CUDA
+from slantrt.engine.trt.builder import _SCRATCH_BY_SHAPE
 from tests.support.device import SimulatedDevice, host_library
-from tests.support.networks import small_bundle, small_plan, small_volume
-from tests.support.tensorrt import SimulatedTensorRT
 
 ENGINE = Path(cuda.__file__).parents[1]
 _TRT_CLASSES = {
     "builder": ["Builder"],
     "network": ["INetworkDefinition"],
     "parser": ["OnnxParser"],
-    "error": ["ParserError"],
+    "fault": ["ParserError"],
     "config": ["IBuilderConfig", "IRuntimeConfig"],
     "profile": ["IOptimizationProfile"],
     "timings": ["ITimingCache"],
     "runtime": ["Runtime"],
+    "engine": ["ICudaEngine"],
     "_engine": ["ICudaEngine"],
     "_cache": ["IRuntimeCache"],
     "context": ["IExecutionContext"],
@@ -43,6 +37,8 @@ _TRT_CLASSES = {
 _RTX_ONLY = {
     "ComputeCapability", "IRuntimeCache", "create_runtime_cache", "set_runtime_cache",
     "num_compute_capabilities", "set_compute_capability",
+    "DynamicShapesKernelSpecializationStrategy",
+    "dynamic_shapes_kernel_specialization_strategy",
 }  # fmt: skip
 
 
@@ -89,7 +85,7 @@ def test_every_tensorrt_name_exists_in_both_libraries():
         for chain in set(chains("trt/builder.py", "trt/engine.py", "trt/library.py"))
         if chain[0] == "trt" or chain[0] in _TRT_CLASSES
     ]
-    used += [[("IExecutionContext", "execute_async_v3")], [("Runtime",)]]  # called on expressions
+    used += [[("Runtime", "deserialize_cuda_engine")], [("PreviewFeature", _SCRATCH_BY_SHAPE)]]
     assert len(used) > 40
     for options in used:
         assert any(resolves(rtx, names) for names in options), options
@@ -105,6 +101,7 @@ def test_every_cuda_name_exists():
     assert [chain for chain in used if not resolves(roots[chain[0]], chain[1:])] == []
 
 
+@pytest.mark.slow
 def test_cuda_bindings_drive_a_stand_in_libcuda():
     """The real cuda-bindings package marshals every call, kernel arguments included."""
     pytest.importorskip("cuda.bindings.driver")
@@ -226,89 +223,3 @@ def test_the_pycuda_driver_passes_the_self_test_and_frees_everything(monkeypatch
     assert module.live
     driver.close()
     assert (module.live, module.entered, device.closed) == (set(), [], True)
-
-
-@pytest.fixture
-def bundle(tmp_path):
-    return small_bundle(tmp_path / "bundle", small_plan())
-
-
-def no_driver(index):
-    raise DeviceError(cuda.NO_DRIVER)
-
-
-def test_auto_takes_tensorrt_first(bundle, monkeypatch):
-    device = SimulatedDevice()
-    library = SimulatedTensorRT(device, monkeypatch)
-    monkeypatch.setattr(select, "open_driver", lambda index: device)
-    monkeypatch.setattr("slantrt.engine.trt.library.find_library", lambda: library)
-    runner, _ = select.open_runner(bundle, select.Request(), None)
-    assert (runner.device, runner.backend, runner.precision) == ("cuda:0", "tensorrt_rtx", "fp32")
-    runner.close()
-
-
-@pytest.mark.parametrize("silent_fallback", [False, True])
-def test_then_onnx_runtime_unless_it_falls_back_to_the_cpu(bundle, monkeypatch, silent_fallback):
-    def no_tensorrt():
-        raise DeviceError("no TensorRT here")
-
-    def session_on(model, threads, provider, real=OnnxRuntime.open):
-        session = real(model, threads)
-        if not silent_fallback:
-            session.get_providers = lambda: [provider[0]]
-        return session
-
-    monkeypatch.setattr(select, "open_driver", lambda index: SimulatedDevice())
-    monkeypatch.setattr("slantrt.engine.trt.library.find_library", no_tensorrt)
-    monkeypatch.setattr("onnxruntime.get_available_providers", lambda: [CUDA])
-    monkeypatch.setattr(OnnxRuntime, "open", staticmethod(session_on))
-    runner, why = select.open_runner(bundle, select.Request(), None)
-    assert "no TensorRT here" in why
-    assert ("fell back to the CPU" in why) == silent_fallback
-    assert runner.device == ("cpu" if silent_fallback else "cuda:0")
-    cpu, _ = select.open_runner(bundle, select.Request("cpu"), None)
-    found, expected = (
-        r.run(small_volume(), small_plan(), Monitor()).classes for r in (runner, cpu)
-    )
-    assert np.array_equal(found, expected)
-
-
-def test_cuda_never_falls_back(bundle, tiny, monkeypatch):
-    monkeypatch.setattr(select, "open_driver", no_driver)
-    monkeypatch.setattr("slantrt.api.segmenter.open_driver", no_driver)
-    with pytest.raises(DeviceError, match="no NVIDIA driver"):
-        select.open_runner(bundle, select.Request("cuda"), None)
-    with pytest.raises(DeviceError, match="no NVIDIA driver"):
-        slantrt.Segmenter(tiny, device="cuda:0")
-    runner, why = select.open_runner(bundle, select.Request(), None)
-    assert runner.backend == "openvino"
-    assert "no NVIDIA driver" in why
-
-
-def test_doctor_tests_each_device_and_names_remedies(cli, bundle, monkeypatch):
-    devices = []
-
-    def one_device(index):
-        cuda.check_index(index, 1)
-        devices.append(SimulatedDevice())
-        return devices[-1]
-
-    def broken():
-        library = SimulatedTensorRT(SimulatedDevice(), monkeypatch)
-        library.tamper = np.negative
-        monkeypatch.setattr("slantrt.diagnostics.doctor.open_driver", lambda index: library.device)
-        return library
-
-    monkeypatch.setattr(select, "open_driver", no_driver)
-    monkeypatch.setattr("slantrt.diagnostics.doctor.open_driver", no_driver)
-    code, out, _ = cli("doctor", "--model", bundle.folder)
-    assert code == 0
-    assert "cpu openvino fp32     self-test passed" in out
-    assert "no NVIDIA driver was found; install one" in out
-
-    monkeypatch.setattr("slantrt.diagnostics.doctor.open_driver", one_device)
-    monkeypatch.setattr("slantrt.diagnostics.doctor.find_library", broken)
-    code, out, _ = cli("doctor", "--model", bundle.folder)
-    assert code == 1
-    assert "Simulated, sm_86" in out
-    assert "fails its self-test" in out

@@ -1,16 +1,19 @@
 """The real thing. Run with ``pytest -m gpu``."""
 
+from typing import get_args
+
 import numpy as np
 import pytest
 
 import slantrt
 from slantrt import models
+from slantrt.core.plan import Fusion
 from slantrt.core.progress import Monitor
 from slantrt.engine.gpu.drivers import open_driver
 from slantrt.engine.request import Request
 from slantrt.engine.runner import Limits
 from slantrt.engine.select import open_runner
-from tests.support.networks import small_bundle, small_plan, small_volume
+from tests.support.gpu import assert_as_on_the_host, tiled, volume_for
 from tests.support.shared import mean_dice
 
 pytestmark = pytest.mark.gpu
@@ -26,15 +29,12 @@ def _needs_a_gpu():
 
 @pytest.mark.parametrize("driver", ["cuda-bindings", "pycuda"])
 @pytest.mark.parametrize("streams", [1, 2, 4, 8])
-def test_exact_networks_give_the_cpus_labels(tmp_path, monkeypatch, driver, streams):
+def test_exact_networks_give_the_cpus_labels(bundle, monkeypatch, driver, streams):
     pytest.importorskip({"pycuda": "pycuda.driver"}.get(driver, "cuda.bindings.driver"))
     monkeypatch.setenv("SLANTRT_CUDA_DRIVER", driver)
-    bundle = small_bundle(tmp_path / "bundle", small_plan())
     gpu, _ = open_runner(bundle, Request("cuda", "tensorrt", "fp16", Limits(streams=streams)), None)
-    cpu, _ = open_runner(bundle, Request("cpu", precision="fp32"), None)
-    for plan in map(small_plan, ("vote", "strongest")):
-        found, expected = (r.run(small_volume(), plan, Monitor()).classes for r in (gpu, cpu))
-        assert np.array_equal(found, expected)
+    for plan in map(tiled, get_args(Fusion)):
+        assert_as_on_the_host(gpu.run(volume_for(plan), plan, Monitor()), bundle, plan)
     gpu.close()
 
 

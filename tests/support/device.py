@@ -6,7 +6,6 @@ order happens to expose it.
 """
 
 import ctypes
-import math
 import random
 import shutil
 import subprocess
@@ -29,13 +28,24 @@ from slantrt.engine.gpu.nvrtc import SOURCE
 _ARGUMENTS = {
     "tile_range": "r.rW",
     "cut_tile": "r.rRw",
-    "record_votes": "r.r..rWWA",
+    "copy_slab": "r...w",
+    "record_votes": "r.r.....rAWW",
     "take_majority": "rrww",
     "take_strongest": "rrrw",
-    "add_probabilities": "r.r..r.wA",
+    "add_probabilities": "r.r.....rA.w",
     "take_largest_sum": "rr.w",
-    "copy_scores": "r.r.w",
+    "sum_weights": "rrw",
+    "add_evidence": "r.r.....rA.rrw",
+    "take_candidates": "rrwwww",
+    "sample_scores": "r.....r.w",
 }
+
+
+def _part(kernel, position, arguments):
+    """The bytes that a kernel touches: of a tile's range, the fault flag, votes or top scores."""
+    if kernel in ("tile_range", "cut_tile"):
+        return 8
+    return {9: 4, 10: 2 * int(arguments[7]), 11: 4 * int(arguments[7])}[position]
 
 
 class Violation(AssertionError):
@@ -81,15 +91,14 @@ class Work:
 class SimulatedDevice(Driver):
     name = "simulated"
 
-    def __init__(self, seed=0, memory=1 << 30):
+    def __init__(self, seed=0, memory=1 << 30, driver_version=13000):
         super().__init__()
-        self.info = DeviceInfo("Simulated", (8, 6), memory, 13000)
-        self.calls, self.used, self.closed = Counter(), 0, False
+        self.info = DeviceInfo("Simulated", (8, 6), memory, driver_version)
+        self.calls, self.used, self.peak, self.closed = Counter(), 0, 0, False
         self.refuse_above = memory  # what can really be had, whatever free_memory says
         self._random, self._thread = random.Random(seed), threading.local()
         self._blocks, self._queues, self._clocks, self._events = {}, {}, {}, {}
         self._history, self._host, self._done, self._next = [], Counter(), Counter(), 0
-        self._job = None
 
     @contextmanager
     def current(self):
@@ -108,6 +117,7 @@ class SimulatedDevice(Driver):
         if self.used + size > self.refuse_above:
             raise OutOfMemory("CUDA_ERROR_OUT_OF_MEMORY")
         self.used += size
+        self.peak = max(self.peak, self.used)
 
     def free_memory(self):
         self.enter("free_memory")
@@ -115,7 +125,8 @@ class SimulatedDevice(Driver):
 
     def _block(self, size, on_device):
         self.take(size * on_device)
-        block = np.full(size, 0xFF, np.uint8)  # NaN, for whatever reads it unwritten
+        padded = np.full(size + 256, 0xFF, np.uint8)  # NaN, for whatever reads it unwritten
+        block = padded[-padded.ctypes.data % 256 :][:size]  # aligned as CUDA's blocks are
         self._blocks[block.ctypes.data] = block
         self._owned.callback(self._free, block.ctypes.data, size * on_device)
         return block
@@ -133,6 +144,8 @@ class SimulatedDevice(Driver):
 
     def allocate(self, size):
         self.enter("allocate")
+        if not size:
+            raise Violation("CUDA refuses an empty block")
         return Pointer(self._block(size, True).ctypes.data)
 
     def pinned(self, size):
@@ -204,7 +217,6 @@ class SimulatedDevice(Driver):
         self.enqueue(name, stream, accesses, lambda: ctypes.memmove(target, source, size))
 
     def upload(self, target, source, stream):
-        self._job = source
         self._copy("upload", target, source.ctypes.data, source.nbytes, stream)
 
     def download(self, target, source, stream):
@@ -217,19 +229,13 @@ class SimulatedDevice(Driver):
     def load_kernels(self, image):
         self.enter("load_kernels")
 
-    def _part(self, kernel, position, tile):
-        if kernel != "record_votes":
-            return 8 if kernel in ("tile_range", "cut_tile") else 4
-        voxels = math.prod(self._job[4 * (8 + 20 * tile + 3) :][:12].view(np.int32).tolist())
-        return {6: 2 * voxels, 7: 4 * voxels, 8: 4}[position]
-
     def _launch(self, kernel, blocks, arguments, stream):
         accesses = []
         for position, (mode, value) in enumerate(zip(_ARGUMENTS[kernel], arguments, strict=True)):
             if (mode == ".") != isinstance(value, np.int32):
                 raise Violation(f"argument {position} of {kernel} has the wrong type")
             if mode != "." and value:
-                size = self._part(kernel, position, int(arguments[1])) if mode.isupper() else None
+                size = _part(kernel, position, arguments) if mode.isupper() else None
                 accesses.append(self.span(mode.lower(), int(value), size))
 
         def run():

@@ -33,7 +33,8 @@ typedef void (*Entry)(void**);
 #define ENTRY(name) {#name, [](void** arguments) { call(name, arguments); }}
 static const std::map<std::string, Entry> entries = {
     ENTRY(tile_range),     ENTRY(cut_tile),          ENTRY(record_votes),     ENTRY(take_majority),
-    ENTRY(take_strongest), ENTRY(add_probabilities), ENTRY(take_largest_sum), ENTRY(copy_scores),
+    ENTRY(take_strongest), ENTRY(add_probabilities), ENTRY(take_largest_sum), ENTRY(sample_scores),
+    ENTRY(copy_slab),      ENTRY(sum_weights),       ENTRY(add_evidence),     ENTRY(take_candidates),
 };
 
 static void run(Entry entry, unsigned blocks, unsigned threads, void** arguments) {
@@ -68,7 +69,10 @@ static int drop(void* handle) {
 extern "C" {
 int still_held() { return (int)live.size() + retained + depth; }
 int cuInit(unsigned) { return OK; }
-int cuDriverGetVersion(int* version) { return *version = 13000, OK; }
+int cuDriverGetVersion(int* version) {
+    const char* chosen = getenv("STAND_IN_CUDA_VERSION");
+    return *version = chosen ? atoi(chosen) : 13000, OK;
+}
 int cuDeviceGetCount(int* count) { return *count = 1, OK; }
 int cuDeviceGet(int* device, int index) { return *device = index, OK; }
 int cuDeviceGetName(char* name, int size, int) { return strncpy(name, "Host", size), OK; }

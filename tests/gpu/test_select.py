@@ -1,0 +1,244 @@
+"""Which back end is taken, and what happens when a GPU does not start or stops working."""
+
+import os
+import subprocess
+import sys
+from typing import get_args
+
+import numpy as np
+import pytest
+
+import slantrt
+from slantrt import DeviceError, InputError
+from slantrt.core.plan import Fusion
+from slantrt.core.progress import Monitor
+from slantrt.engine import libraries, select
+from slantrt.engine.cpu.backends import OnnxRuntime
+from slantrt.engine.gpu import cuda, drivers, versions
+from slantrt.engine.gpu.runner import GpuRunner
+from slantrt.engine.ort_runner import load_cuda_provider
+from slantrt.engine.request import Request
+from slantrt.engine.trt.library import find_library
+from tests.support.device import SimulatedDevice, host_library
+from tests.support.gpu import (
+    SHAPE,
+    assert_as_on_the_host,
+    install_cuda_provider,
+    make_bundle,
+    pretend_installed,
+    tiled,
+    volume_for,
+    whole_volume,
+)
+from tests.support.tensorrt import install_gpu
+
+pytest.importorskip("cuda.bindings.nvrtc")
+
+
+@pytest.fixture(scope="module")
+def plain(tmp_path_factory):
+    return make_bundle(tmp_path_factory.mktemp("plain") / "bundle", whole_volume(SHAPE))
+
+
+def check(runner, bundle, plan=None):
+    plan = plan or bundle.manifest.plan
+    assert_as_on_the_host(runner.run(volume_for(plan), plan, Monitor()), bundle, plan)
+
+
+def raising(error):
+    def fail(*arguments, **options):
+        raise error
+
+    return fail
+
+
+def test_auto_takes_tensorrt_first(plain, monkeypatch):
+    library = install_gpu(monkeypatch)
+    runner, why = select.open_runner(plain, Request(), None)
+    assert (runner.device, runner.backend, runner.precision) == ("cuda:0", "tensorrt_rtx", "fp32")
+    assert why == "the first choice"
+    check(runner, plain)
+    runner.close()
+    assert library.device.closed
+
+
+@pytest.mark.parametrize("error", [TypeError, OSError, RuntimeError, MemoryError, ImportError])
+@pytest.mark.parametrize(
+    "step",
+    [
+        "select.open_driver",
+        "select.find_library",
+        "gpu.runner.compile_kernels",
+        "gpu.runner.Engines",
+        "gpu.runner.Scheduler",
+    ],
+)
+def test_any_failure_in_opening_a_gpu_falls_back_with_its_reason(plain, monkeypatch, step, error):
+    library = install_gpu(monkeypatch)
+    monkeypatch.setattr("slantrt.engine.gpu.runner.check_fusion", lambda driver: None)
+    monkeypatch.setattr(f"slantrt.engine.{step}", raising(error("it broke")))
+    monkeypatch.setattr(select, "open_onnxruntime", raising(DeviceError("none here")))
+    runner, why = select.open_runner(plain, Request(), None)
+    assert runner.device == "cpu"
+    assert f"TensorRT: {error.__name__}: it broke" in why
+    assert library.device is None or library.device.closed
+    with pytest.raises(DeviceError, match="it broke"):
+        select.open_runner(plain, Request("cuda"), None)
+
+
+def test_a_device_that_cannot_even_close_falls_back_with_the_first_cause(plain, monkeypatch):
+    install_gpu(monkeypatch)
+    monkeypatch.setattr(GpuRunner, "prepare", raising(DeviceError("illegal address")))
+    monkeypatch.setattr(GpuRunner, "close", raising(RuntimeError("still broken")))
+    monkeypatch.setattr(select, "open_onnxruntime", raising(DeviceError("none here")))
+    runner, why = select.open_runner(plain, Request(), None)
+    assert (runner.device, "illegal address" in why) == ("cpu", True)
+
+
+def test_a_constructor_that_raises_is_reported_with_tensorrts_own_words():
+    library = find_library() if pytest.importorskip("tensorrt_rtx") else None
+
+    def runtime(logger):
+        logger.log(library.trt.ILogger.Severity.ERROR, "CUDA initialization failure with error: 35")
+        raise TypeError("pybind11::init(): factory function returned nullptr")
+
+    with pytest.raises(DeviceError, match="could not start: CUDA initialization failure"):
+        library.start(runtime)
+
+
+def test_a_mistake_in_a_setting_is_not_hidden_by_the_fallback(plain, monkeypatch):
+    install_gpu(monkeypatch)
+    monkeypatch.setenv("SLANTRT_TENSORRT", "tensor")
+    with pytest.raises(InputError, match="SLANTRT_TENSORRT"):
+        select.open_runner(plain, Request(), None)
+
+
+def test_a_gpu_that_fails_during_a_scan_hands_it_to_the_cpu(plain, monkeypatch):
+    library = install_gpu(monkeypatch)
+    monkeypatch.setattr(select, "open_onnxruntime", raising(DeviceError("none here")))
+    insisting, _ = select.open_runner(plain, Request("cuda"), None)
+    runner, _ = select.open_runner(plain, Request(), None)
+    library.failing = "execute"
+    with pytest.raises(DeviceError, match="could not run an engine"):
+        check(insisting, plain)
+    insisting.close()
+    for _ in range(2):
+        check(runner, plain)
+    assert (runner.device, library.device.closed) == ("cpu", True)
+    (note,) = runner.notes
+    assert "failed on cuda:0 (TensorRT could not run an engine" in note
+
+
+def test_cuda_never_falls_back_to_the_cpu(plain, tiny, monkeypatch):
+    monkeypatch.setattr(drivers, "driver_version", raising(DeviceError(cuda.NO_DRIVER)))
+    with pytest.raises(DeviceError, match="no NVIDIA driver"):
+        select.open_runner(plain, Request("cuda"), None)
+    with pytest.raises(DeviceError, match="no NVIDIA driver"):
+        slantrt.Segmenter(tiny, device="cuda:0")
+    runner, why = select.open_runner(plain, Request(), None)
+    assert (runner.device, "no NVIDIA driver" in why) == ("cpu", True)
+
+
+@pytest.mark.parametrize(
+    ("package", "extra"), [("tensorrt", "gpu-cu12"), ("tensorrt-rtx", "rtx-cu12")]
+)
+def test_libraries_that_are_too_new_for_the_driver_name_the_remedy(monkeypatch, package, extra):
+    names = [package, f"{package}-cu13", f"{package}-cu13-libs"]
+    pretend_installed(monkeypatch, dict.fromkeys(names, "10.13"))
+    with pytest.raises(DeviceError) as raised:
+        find_library(12040, package.replace("-", "_"))
+    assert "built for CUDA 13, but the NVIDIA driver runs only CUDA 12.4" in str(raised.value)
+    assert f"580 or later, or run pip uninstall {' '.join(names)} and" in str(raised.value)
+    assert f"pip install '.[{extra}]'" in str(raised.value)
+
+
+@pytest.mark.parametrize(
+    ("built_for", "driver"), [(11, 11080), (11, 13000), (12, 12000), (13, 13010)]
+)
+def test_a_driver_runs_libraries_of_its_own_and_earlier_versions(monkeypatch, built_for, driver):
+    pretend_installed(
+        monkeypatch, {f"tensorrt-cu{built_for}": "10", "cuda-bindings": f"{built_for}.8"}
+    )
+    versions.check_tensorrt(driver, "tensorrt")
+    versions.check_bindings(driver)
+    with pytest.raises(versions.DriverTooOld):
+        versions.check_bindings(1000 * built_for - 10)
+
+
+@pytest.mark.slow
+def test_a_run_survives_a_cuda_12_driver_under_the_installed_libraries(tiny, head_file, tmp_path):
+    if not (versions.installed_version("cuda-bindings") or "").startswith("13"):
+        pytest.skip("needs cuda-bindings 13")
+    driver = {"LD_LIBRARY_PATH": host_library().name, "STAND_IN_CUDA_VERSION": "12020"}
+    command = [sys.executable, "-m", "slantrt", "run", head_file, "--model", tiny, "-o", tmp_path]
+    done = subprocess.run(command, env=os.environ | driver, capture_output=True, text=True)
+    assert list(tmp_path.glob("*_seg.nii.gz")), done.stderr
+    assert "runs only CUDA 12.2" in done.stderr
+    assert "-cu12]'" in done.stderr
+
+
+@pytest.mark.parametrize("silent_fallback", [False, True])
+def test_then_onnx_runtime_unless_it_falls_back_to_the_cpu(plain, monkeypatch, silent_fallback):
+    monkeypatch.setattr(select, "open_driver", lambda index: SimulatedDevice())
+    monkeypatch.setattr(select, "find_library", raising(DeviceError("no TensorRT here")))
+    install_cuda_provider(monkeypatch, silent_fallback)
+    runner, why = select.open_runner(plain, Request(), None)
+    assert "no TensorRT here" in why
+    assert ("fell back to the CPU" in why) == silent_fallback
+    assert runner.device == ("cpu" if silent_fallback else "cuda:0")
+    check(runner, plain)
+
+
+@pytest.fixture
+def open_ort(bundle, monkeypatch):
+    monkeypatch.setattr(select, "open_driver", lambda index: SimulatedDevice())
+    return lambda plan: select.open_runner(bundle, Request("cuda", "onnxruntime"), plan)[0]
+
+
+@pytest.mark.parametrize("fusion", get_args(Fusion))
+def test_onnx_runtime_fuses_as_the_cpu_and_keeps_its_sessions(
+    bundle, open_ort, monkeypatch, fusion
+):
+    sessions = install_cuda_provider(monkeypatch)
+    runner = open_ort(tiled(fusion))
+    for _ in range(2):
+        check(runner, bundle, tiled(fusion))
+    assert len(sessions) == len(bundle.manifest.networks)
+
+
+def test_onnx_runtime_keeps_one_session_at_a_time_when_memory_runs_out(
+    bundle, open_ort, monkeypatch
+):
+    sessions, full = install_cuda_provider(monkeypatch), [RuntimeError("Failed to allocate memory")]
+    session_on = OnnxRuntime.open
+
+    def short_of_memory(*arguments):
+        if len(sessions) == 2 and full:
+            raise full.pop()
+        return session_on(*arguments)
+
+    monkeypatch.setattr(OnnxRuntime, "open", staticmethod(short_of_memory))
+    check(open_ort(tiled()), bundle)
+    assert len(sessions) > 27
+
+
+def test_onnx_runtime_refuses_scores_that_are_not_finite(bundle, open_ort, monkeypatch):
+    install_cuda_provider(monkeypatch)
+    for plan in (tiled(), tiled("probabilities")):
+        volume = volume_for(plan)
+        volume[0, 5, 5, 5] = np.nan
+        with pytest.raises(DeviceError, match="NaN or infinity"):
+            open_ort(plan).run(volume, plan, Monitor())
+
+
+def test_onnx_runtime_preloads_its_libraries_and_prints_nothing(monkeypatch, capfd, caplog):
+    ort = libraries.onnxruntime()
+    if not getattr(ort, "cuda_version", None):
+        pytest.skip("needs onnxruntime-gpu")
+    with pytest.raises(DeviceError, match="onnxruntime-gpu is built for CUDA"):
+        load_cuda_provider(11080)
+    monkeypatch.setattr("ctypes.CDLL", raising(OSError("not found")))
+    with caplog.at_level("INFO"):
+        load_cuda_provider(13000)
+    assert "Failed to load libcu" in caplog.text
+    assert capfd.readouterr().out == ""
