@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import platform
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from importlib import metadata
 from typing import Literal
 
 from .. import __version__
 from ..core.bundle import Bundle
-from ..core.errors import SlantError
+from ..core.errors import DeviceError, MissingExtra, SlantError
 from ..core.files import cache_folder, ensure_writable
+from ..core.progress import Monitor
 from ..engine.cpu.backends import (
     Backend,
     OnnxRuntime,
@@ -22,13 +23,13 @@ from ..engine.cpu.backends import (
     precisions_for,
 )
 from ..engine.cpu.selftest import check_network
-from ..engine.gpu.drivers import open_driver
+from ..engine.gpu.drivers import driver_version, open_driver
 from ..engine.gpu.nvrtc import nvrtc_version
+from ..engine.gpu.versions import CUDA_MAJORS, DriverTooOld, cuda_name, extra_for, installed_version
 from ..engine.native.library import SETTING, find_kernels, not_compiled
-from ..engine.request import Request, gpu_precision
+from ..engine.request import Request
 from ..engine.runner import Limits
-from ..engine.select import open_runner
-from ..engine.trt.library import find_library
+from ..engine.select import describe_failure, open_onnxruntime, open_tensorrt
 
 _PACKAGES = {
     "": ("numpy", "nibabel", "SimpleITK", "openvino"),
@@ -53,25 +54,98 @@ class Finding:
 
 
 def _attempt(subject: str, test: Callable[[], str], otherwise: Status = "FAULT") -> Finding:
+    """``otherwise`` is the status of an expected failure whose type does not settle it."""
     try:
         return Finding("ok", subject, test())
+    except MissingExtra as error:
+        return Finding("absent", subject, str(error))
+    except DriverTooOld as error:
+        return Finding("FAULT", subject, str(error))
     except SlantError as error:
         return Finding(otherwise, subject, str(error))
     except Exception as error:
-        return Finding("FAULT", subject, f"{type(error).__name__}: {error}; reinstall it")
+        return Finding("FAULT", subject, f"{describe_failure(error)}; reinstall it")
 
 
 def _version(package: str) -> str | None:
-    for name in (package, f"{package}-cu13", f"{package}-cu12"):
-        with contextlib.suppress(metadata.PackageNotFoundError):
-            return metadata.version(name)
-    return None
+    """The version of a package, or of its builds for particular CUDA versions."""
+    builds = [
+        f"{version} for CUDA {major}"
+        for major in CUDA_MAJORS
+        if (version := installed_version(f"{package}-cu{major}"))
+    ]
+    return " and ".join(builds) or installed_version(package)
 
 
-def examine(bundle: Bundle) -> Iterator[Finding]:
-    system = f"Python {platform.python_version()}, {platform.system()} {platform.machine()}"
-    yield Finding("ok", "slantrt", f"{__version__}, {system}")
-    for extra, packages in _PACKAGES.items():
+def describe_setup(bundle: Bundle) -> list[Finding]:
+    """What a reader of a benchmark needs to know besides the GPUs."""
+    packages = (*_PACKAGES[""], *_PACKAGES["gpu"], *_PACKAGES["rtx"], "pycuda", "onnxruntime")
+    installed = [f"{name} {version}" for name in packages if (version := _version(name))]
+    return [
+        Finding("ok", "slantrt", _installation()),
+        Finding("ok", "packages", ", ".join(installed)),
+        Finding("ok", "model", f"{bundle.folder.resolve().name}, {bundle.hash[:12]}"),
+        _attempt("cpu", _describe_cpu),
+    ]
+
+
+def _describe_cpu() -> str:
+    return f"{Limits().cores} cores with {', '.join(sorted(cpu_precisions()))}"
+
+
+def _installation() -> str:
+    python = f"Python {platform.python_version()}"
+    return f"{__version__}, {python}, {platform.system()} {platform.machine()}"
+
+
+def _describe_gpu(index: int) -> str:
+    """The name, memory and driver of a GPU. Raises as `open_driver`."""
+    with contextlib.closing(open_driver(index)) as driver:
+        info = driver.info
+    return (
+        "{}, sm_{}{}, ".format(info.name, *info.capability)
+        + f"{info.memory >> 20} MB, driver for {cuda_name(info.driver_version)}, "
+        + f"through {driver.name}"
+    )
+
+
+def find_gpus() -> Iterator[Finding]:
+    """One finding for each GPU, in order. If there is none, one that says why."""
+    for index in itertools.count():
+        device = _attempt(f"cuda:{index}", partial(_describe_gpu, index), "absent")
+        if device.status == "ok" or index == 0:
+            yield device
+        if device.status != "ok":
+            return
+
+
+def examine(bundle: Bundle, monitor: Monitor) -> Iterator[Finding]:
+    """Look at the packages, and test ``bundle`` on the CPU and on each GPU.
+
+    ``monitor`` hears how far the building of a GPU's engines is.
+    """
+    yield Finding("ok", "slantrt", _installation())
+    yield from _packages()
+    yield _attempt("cache", _cache)
+    yield _attempt(
+        "model", lambda: f"{len([bundle.file(n) for n in bundle.manifest.files])} files intact"
+    )
+    yield from _cpu(bundle)
+    yield _attempt("NVRTC", lambda: "{}.{}".format(*nvrtc_version()), "absent")
+    for index, device in enumerate(find_gpus()):
+        yield device
+        if device.status == "ok":
+            arguments = bundle, Request(device.subject), monitor
+            yield _attempt(f"cuda:{index} tensorrt", partial(_tensorrt, *arguments))
+            yield _attempt(f"cuda:{index} onnxruntime", partial(_onnxruntime, *arguments), "absent")
+
+
+def _packages() -> Iterator[Finding]:
+    driver = None
+    with contextlib.suppress(DeviceError):
+        driver = driver_version()
+    for group, packages in _PACKAGES.items():
+        extra = extra_for(group, driver) if group in ("gpu", "rtx") else group
         for package in packages:
             remedy = f"optional; pip install '.[{extra}]'" if extra else "reinstall slantrt"
             version = _version(package)
@@ -81,13 +155,6 @@ def examine(bundle: Bundle) -> Iterator[Finding]:
     if _version("onnxruntime") and _version("onnxruntime-gpu"):
         remedy = "uninstall both, then install onnxruntime-gpu alone"
         yield Finding("FAULT", "onnxruntime", f"it overwrites onnxruntime-gpu: {remedy}")
-    yield _attempt("cache", _cache)
-    yield _attempt(
-        "model", lambda: f"{len([bundle.file(n) for n in bundle.manifest.files])} files intact"
-    )
-    yield from _cpu(bundle)
-    yield _attempt("NVRTC", lambda: "{}.{}".format(*nvrtc_version()), "absent")
-    yield from _gpus(bundle)
 
 
 def _cache() -> str:
@@ -97,8 +164,7 @@ def _cache() -> str:
 
 def _cpu(bundle: Bundle) -> Iterator[Finding]:
     cores = Limits().cores
-    yield _attempt("cpu", lambda: f"{cores} cores with {', '.join(sorted(cpu_precisions()))}")
-
+    yield _attempt("cpu", _describe_cpu)
     yield _attempt("cpu kernels", _kernels, "absent")
 
     def test(backend: Callable[[], Backend], precision: str) -> str:
@@ -125,42 +191,17 @@ def _testable_precisions(bundle: Bundle) -> list[str]:
         return ["fp32"]
 
 
-def _gpus(bundle: Bundle) -> Iterator[Finding]:
-    def describe(index: int) -> str:
-        with contextlib.closing(open_driver(index)) as driver:
-            info = driver.info
-        cuda = f"CUDA {info.driver_version // 1000}.{info.driver_version % 1000 // 10}"
+def _tensorrt(bundle: Bundle, request: Request, monitor: Monitor) -> str:
+    with monitor.stage("load"):
+        runner = open_tensorrt(bundle, request, bundle.manifest.plan, monitor, retest=True)
+    with contextlib.closing(runner):
         return (
-            "{}, sm_{}{}, ".format(info.name, *info.capability)
-            + f"{info.memory >> 20} MB, driver for {cuda}, through {driver.name}"
+            f"kernels and {runner.backend} engines passed in {runner.precision}; "
+            f"streams: {runner.streams}; memory: {runner.memory_used() >> 20} MB"
         )
 
-    def tensorrt(index: int) -> str:
-        from ..engine.gpu.runner import GpuRunner
 
-        library, precision = find_library(), gpu_precision(bundle.manifest)
-        runner = GpuRunner(
-            bundle, open_driver(index), library, f"cuda:{index}", precision, Limits()
-        )
-        with contextlib.closing(runner):
-            runner.engines.retest = True
-            runner.prepare(bundle.manifest.plan)
-        return f"kernels and engines passed in {precision}; streams that fit: {runner.streams}"
-
-    def ort(index: int) -> str:
-        open_runner(bundle, Request(f"cuda:{index}", "onnxruntime"), None)[0].close()
-        return "self-test passed"
-
-    for index in range(64):
-        device = _attempt(f"cuda:{index}", partial(describe, index), "absent")
-        if device.status == "ok" or index == 0:
-            yield device
-        if device.status != "ok":
-            return
-        has_tensorrt = _version("tensorrt") or _version("tensorrt-rtx")
-        yield _attempt(
-            f"cuda:{index} tensorrt",
-            partial(tensorrt, index),
-            "FAULT" if has_tensorrt else "absent",
-        )
-        yield _attempt(f"cuda:{index} onnxruntime", partial(ort, index), "absent")
+def _onnxruntime(bundle: Bundle, request: Request, monitor: Monitor) -> str:
+    with monitor.stage("load"):
+        open_onnxruntime(bundle, request, bundle.manifest.plan, monitor).close()
+    return "self-test passed"
