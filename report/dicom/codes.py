@@ -1,0 +1,70 @@
+"""Coded concepts for regions. Every standard code is looked up in pydicom's tables."""
+
+from __future__ import annotations
+
+import re
+from functools import cache
+
+from pydicom.sr.codedict import codes
+from pydicom.sr.coding import Code
+
+from ...core.labels import Label, braincolor
+from .source import long_string
+
+PRIVATE_SCHEME = "99SLANTRT"
+LATERALITY: dict[str | None, Code] = {"left": codes.SCT.Left, "right": codes.SCT.Right}
+_FIRST_CORTICAL_LABEL = 100  # in BrainCOLOR
+# The structure that is, or else contains, the regions of these names. The names are those of
+# BrainCOLOR and of FreeSurfer, in lower case and without sides, spaces or punctuation.
+_STRUCTURES = (
+    (codes.SCT.ThirdVentricle, "3rdventricle|thirdventricle"),
+    (codes.SCT.FourthVentricle, "4thventricle|fourthventricle"),
+    (codes.SCT.LateralVentricle, "lateralventricle"),
+    (codes.SCT.InferiorHornOfLateralVentricle, "inflatvent"),
+    (codes.SCT.CerebrospinalFluid, "csf"),
+    (codes.SCT.NucleusAccumbens, "accumbens(area)?"),
+    (codes.SCT.Amygdala, "amygdala"),
+    (codes.SCT.CaudateNucleus, "caudate"),
+    (codes.SCT.Hippocampus, "hippocampus"),
+    (codes.SCT.GlobusPallidus, "pallidum"),
+    (codes.SCT.Putamen, "putamen"),
+    (codes.SCT.Thalamus, "thalamus(proper)?"),
+    (codes.DCM.VentralDiencephalon, "ventraldc"),
+    (codes.SCT.Brain, "basalforebrain"),
+    (codes.SCT.BrainStem, "brainstem"),
+    (codes.SCT.CerebellarCortex, "cerebellum(exterior|cortex)"),
+    (codes.SCT.CerebellarWhiteMatter, "cerebellumwhitematter"),
+    (codes.SCT.Cerebellum, "cerebellum|cerebellarvermallobules.*"),
+    (codes.SCT.CerebralWhiteMatter, "cerebralwhitematter"),
+    (codes.SCT.CorpusCallosum, "corpuscallosum|cc(anterior|central|posterior|mid.*)"),
+    (codes.SCT.EntorhinalCortex, "ententorhinalarea|ctxentorhinal"),
+    (codes.SCT.Insula, "ainsanteriorinsula|pinsposteriorinsula|ctxinsula"),
+    (codes.SCT.CerebralCortex, "cerebralcortex|ctx.*"),
+)
+
+
+def private_code(value: object, meaning: str) -> Code:
+    """A concept of slantrt's own coding scheme."""
+    return Code(str(value), PRIVATE_SCHEME, long_string(meaning))
+
+
+def label_code(label: Label) -> Code:
+    """The label's number as a code. Unlike the standard codes, it tells every region apart."""
+    return private_code(label.value, label.name)
+
+
+def anatomy_code(label: Label) -> Code | None:
+    """The standard structure that is or contains the region, or None if its name is unknown.
+
+    pydicom's tables have no gyri, so most cortical regions get the code of the cerebral cortex.
+    """
+    name = re.sub("[^a-z0-9]", "", label.region.lower())
+    for code, names in _STRUCTURES:
+        if re.fullmatch(names, name):
+            return code
+    return codes.SCT.CerebralCortex if label.region in _cortical_regions() else None
+
+
+@cache
+def _cortical_regions() -> set[str]:
+    return {one.region for one in braincolor().regions if one.value >= _FIRST_CORTICAL_LABEL}
