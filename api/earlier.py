@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import csv
-import gzip
 import math
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -19,7 +17,6 @@ from .records import Record, RecordedInput
 
 _REMEDY = "move it, choose another folder, or use --overwrite to replace it"
 _MOMENT = 0.1  # seconds by which copying a folder may put a file after its record
-_GZIP_HEADER = 10  # bytes, of which one differs between versions of Python
 
 
 class Earlier:
@@ -43,12 +40,12 @@ class Earlier:
             if key in self.record.file_sha256:
                 return sha256(path) != self.record.file_sha256[key]
             # Release 1.0 recorded only sizes, so its files are judged by what they hold.
-            if path.suffix == ".gz" and not _is_packed_as_ours(path):
+            if path.suffix == ".gz" and is_foreign(path):
                 return True
             if path == self.outputs.labels:
                 return not _labels_match(path, self.record.volumes)
             return path == self.outputs.volumes and not _table_matches(path, self.record.volumes)
-        except (OSError, EOFError, ValueError, zlib.error, csv.Error, InputError):
+        except (OSError, ValueError, csv.Error, InputError):
             return True
 
     def protect(self, path: Path, content: bytes | None = None) -> None:
@@ -104,13 +101,6 @@ def is_signed(path: Path) -> bool:
         return not is_foreign(path)
     with path.open("rb") as file:
         return b"slantrt" in file.read(1 << 16)
-
-
-def _is_packed_as_ours(path: Path) -> bool:
-    """Whether a file is compressed exactly as release 1.0 did it. Few editors do that."""
-    packed = path.read_bytes()
-    repacked = gzip.compress(gzip.decompress(packed), 1, mtime=0)
-    return not is_foreign(path) and packed[_GZIP_HEADER:] == repacked[_GZIP_HEADER:]
 
 
 def _labels_match(path: Path, volumes: Mapping[str, float]) -> bool:

@@ -19,7 +19,7 @@ from . import bids
 from .cluster import process_on_cluster
 from .folders import folder_jobs
 from .jobs import Job, ModelOptions, Options, Outcome, check_before_work, process_all
-from .resume import earlier_outcome, is_up_to_date, lacks_dicom
+from .resume import earlier_outcome, is_of_another_scan, is_up_to_date, lacks_dicom
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,14 @@ def run_cohort(
 
 def collect_cohort(cohort: Cohort) -> Iterator[Outcome]:
     """Yield what the output folder holds for each scan, without segmenting any."""
-    return (_with_sidecars(cohort, earlier_outcome(job)) for job in cohort.jobs)
+    for job in cohort.jobs:
+        outcome = earlier_outcome(job)
+        if outcome.record and is_of_another_scan(job, outcome.record):
+            stale = (
+                f"{job.scan}: has changed since it was segmented; run the participant level again"
+            )
+            outcome = Outcome(job, error=InputError(stale))
+        yield _with_sidecars(cohort, outcome)
 
 
 def _with_sidecars(cohort: Cohort, outcome: Outcome) -> Outcome:

@@ -92,12 +92,12 @@ def write_dataset_files(root: Path, folder: Path, table: LabelTable) -> None:
         raw = Path(os.path.relpath(root, folder)).as_posix()
     except ValueError:  # they are on different drives
         raw = root.as_uri()
-    description = {
+    description: dict[str, Any] = {
         "Name": "slantrt segmentations",
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
     }
-    description = description | _read_json(folder / DESCRIPTION)
+    description |= _read_json(folder / DESCRIPTION)
     makers = description.setdefault("GeneratedBy", [])
     links = description.setdefault("DatasetLinks", {})
     if not (isinstance(makers, list) and isinstance(links, dict)):

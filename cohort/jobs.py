@@ -117,7 +117,8 @@ def _by_identity(paths: Iterable[Path]) -> dict[tuple[int, int], Path]:
     for path in paths:
         with contextlib.suppress(OSError):
             status = path.stat()
-            found[status.st_dev, status.st_ino] = path
+            if status.st_ino:  # some network drives give every file the number 0
+                found[status.st_dev, status.st_ino] = path
     return found
 
 
@@ -141,6 +142,9 @@ def process(
     except SlantError as error:
         _log.debug("%s: failed", job.scan, exc_info=True)
         return Outcome(job, error=_detached(error))
+    except OSError as error:
+        _log.debug("%s: failed", job.scan, exc_info=True)
+        return Outcome(job, error=SlantError(f"{job.scan}: {error}"))
     except Exception as error:  # a bug must not cost a cohort its other scans
         return Outcome(job, error=_detached(as_bug(error, job.scan)))
     stages = ", ".join(f"{stage} {spent:.2f}" for stage, spent in saved.record.seconds.items())

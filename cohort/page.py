@@ -79,7 +79,7 @@ def encode_page(rows: Sequence[Row], title: str, folder: Path) -> bytes:
 
 def _urgency(row: Row) -> tuple[float, int, int]:
     """Scans with no confidence come first, and among equals those with most that is wrong."""
-    confidence = row.outcome.record and row.outcome.record.qc.confidence
+    confidence = row.outcome.record.qc.confidence if row.outcome.record else None
     doubts = len(row.outliers) + len(row.messages)
     return -1 if confidence is None else confidence, list(_STATUSES).index(row.status), -doubts
 

@@ -65,6 +65,16 @@ def is_up_to_date(job: Job, record: Record, options: Options, model: ModelOption
     )
 
 
+def is_of_another_scan(job: Job, record: Record) -> bool:
+    """Whether the scan now has another size than when it was segmented.
+
+    Its time does not count, because copying a dataset changes that. Nor does a scan whose content
+    is absent, as DataLad leaves it.
+    """
+    size, _ = stamp(job.scan)
+    return bool(size and record.input.stamp and size != record.input.stamp[0])
+
+
 def lacks_dicom(job: Job, record: Record) -> bool:
     """Whether a DICOM SEG was asked of a scan that is not DICOM. Trying again would not help."""
     return NOT_DICOM in record.not_written.get(job.outputs.key(job.outputs.dicom_seg), "")

@@ -215,6 +215,9 @@ def test_array_jobs_share_a_folder_and_the_group_level_writes_the_table(batch, d
         True,
         [f"bids:raw:{BIDS_SCANS[1]}"],
     )
+    (tmp_path / "in" / BIDS_SCANS[0]).write_text("another scan")
+    assert "has changed since it was segmented" in batch("group")[1]
+    assert table(out)[0]["status"] == "error"
 
 
 def test_mistakes_in_the_bids_form_are_named(cli, dataset, tmp_path):

@@ -69,13 +69,14 @@ def test_an_edited_file_is_replaced_only_with_overwrite(
     assert contents(tmp_path).get(tmp_path / name) != before[tmp_path / name]
 
 
-@pytest.mark.parametrize("clue", ["volumes", "compression", "time"])
+@pytest.mark.parametrize("clue", ["volumes", "header", "time"])
 def test_without_a_hash_an_edit_that_keeps_the_size_is_noticed(result, tmp_path, clue):
     labels, *_ = result.save(tmp_path)
     when = labels.stat().st_mtime + 60 * (clue == "time")
     edited = result.labels.clip(0, 1) if clue == "volumes" else result.labels[::-1]
     unpacked = gzip.decompress(encode_nifti(Volume(edited, result.affine)))
-    labels.write_bytes(gzip.compress(unpacked, 6 if clue == "compression" else 1))
+    maker = b"ITKSNAP" if clue == "header" else b"slantrt"
+    labels.write_bytes(gzip.compress(unpacked.replace(b"slantrt", maker, 1), 1))
     os.utime(labels, (when, when))
     sizes = record_of(tmp_path)["files"] | {labels.name: labels.stat().st_size}
     edit_record(tmp_path / "head_run.json", file_sha256=None, files=sizes)
