@@ -113,11 +113,11 @@ class _Saving:
         made = self.made
         if made.dicom is None:
             raise InputError(NOT_DICOM)
-        from .. import __version__
-        from ..report.dicom_out import dicom_results
+        from ..report.dicom.results import dicom_results
+        from ..report.findings import Findings
 
-        findings = made.table, made.volumes, made.quality.checks
-        return list(dicom_results(made.labels.data, made.dicom, *findings, __version__))
+        findings = Findings.of(made.record(), made.table)
+        return list(dicom_results(made.labels, made.dicom, findings, self.options.dicom_seg_form))
 
     def _attempt(self, make: Callable[[], list[bytes]], *paths: Path) -> None:
         try:

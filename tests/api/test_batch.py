@@ -170,6 +170,20 @@ def test_a_scan_that_is_not_dicom_gets_its_labels_once(batch, head_file, tmp_pat
         assert "needs DICOM input" in table(tmp_path / "out")[0]["message"]
 
 
+@pytest.mark.slow
+def test_a_seg_follows_its_form_and_goes_with_its_scan(cli, tiny, head_file, tmp_path):
+    scan, out = tmp_path / "in/head", tmp_path / "out"
+    dicom.save(dicom.slices_of(read_volume(head_file)), scan)
+    arguments, sizes = ("batch", scan.parent, "-o", out, "--model", tiny), []
+    for flags in (["--dicom-seg"], ["--dicom-seg-form", "deflated"]):
+        assert cli(*arguments, *flags)[0] == 0
+        sizes.append((out / "head_seg.dcm").stat().st_size)
+    assert sizes[1] < sizes[0] / 2
+    assert "(1 earlier)" in cli(*arguments, *flags)[2]
+    segmented(tiny, head_file).save(out, overwrite=True)
+    assert list(out.glob("*.dcm")) == []
+
+
 def test_another_model_replaces_results_and_says_so(batch, head_file, tmp_path):
     place(head_file, tmp_path / "in", "a.nii.gz", "b.nii.gz")
     batch()
