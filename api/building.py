@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from .. import models
 from ..core.bundle import MANIFEST, Bundle, check_replaceable
@@ -12,14 +14,15 @@ from ..core.errors import InputError, SlantError, require
 from ..core.files import ensure_writable, replacing_folder
 from ..core.progress import Monitor, ProgressCallback
 from ..engine.trt.compile import compile_bundle, toolchain
-from ..export.request import Request, Source
+from ..export.request import OPTIONS, Request, make_request
 
 PathLike = str | os.PathLike[str]
 TARGETS = ("auto", "cpu", "cuda")
+ENGINE_PRECISIONS = ("auto", "fp16", "fp32", "int8")
 
 
 def build(
-    source: PathLike | Sequence[PathLike] | None = None,
+    source: Any = None,
     output: PathLike | None = None,
     *,
     arch: str | None = None,
@@ -34,55 +37,118 @@ def build(
     axes: Sequence[str] = (),
     space: str | None = None,
     intensity: str | None = None,
+    percentiles: Sequence[float] | None = None,
     bias_correction: bool | None = None,
-    spacing: float | None = None,
+    spacing: float | Sequence[float] | str | None = None,
+    orientation: str | None = None,
+    shape: int | Sequence[int] | None = None,
+    window: int | Sequence[int] | None = None,
+    overlap: float | None = None,
+    blend: str | None = None,
+    folds: int | str | Sequence[int | str] | None = None,
+    mirror: bool | None = None,
+    checkpoint: str | None = None,
+    t1_head: bool | None = None,
+    trust_code: bool = False,
     check_precision: bool = True,
     progress: ProgressCallback | None = None,
 ) -> Path:
-    """Export checkpoints to a bundle, compile it for a GPU, and return its folder.
+    """Export a network to a bundle, and compile that for a GPU if TensorRT is installed.
 
-    The arguments are the options of ``slantrt build``, which docs/models.md describes. A source
-    that is already a bundle is only compiled, and no source means the built-in models.
+    An option left at None is decided by the source, or else has the default named here. One that
+    does not apply to the source is an error.
+
+    Args:
+        source: A `torch.nn.Module` from (1, 1, x, y, z) to class scores, or the path of an nnU-Net
+            results folder, a MONAI bundle, a TorchScript, torch.export or ONNX file, a checkpoint
+            or a folder of tiles. A list of them forms an ensemble. A slantrt bundle is only
+            compiled, and None compiles the built-in models.
+        output: The bundle's folder. By default, the source's name with ``-bundle``.
+        arch: The network family. By default, it is told from the source.
+        tiles: 1, 8 or 27 tiles in the template.
+        target: ``"cuda"`` builds TensorRT engines or fails, ``"auto"`` builds them where it can,
+            and ``"cpu"`` never does.
+        precision: Of those engines: ``"auto"``, ``"fp16"``, ``"fp32"`` or ``"int8"``.
+        template: A T1 template in MNI space, in place of the built-in one.
+        mask: That template's brain mask.
+        atlas_model: SLANT's atlas_model.mat.
+        labels: A table of label values and names: a CSV, or a FreeSurfer or Slicer colour table.
+        fusion: ``"vote"`` or ``"mean"``, for tiles that overlap.
+        axes: For each view, the volume axis that each network axis takes, such as ``"zxy"``.
+        space: ``"native"`` or ``"template"``.
+        intensity: ``"none"``, ``"minmax"``, ``"percentile"``, ``"zscore"``, ``"zscore-nonzero"``,
+            ``"zscore-mask"`` or ``"white"``.
+        percentiles: The two that ``"percentile"`` clips to and maps to 0 and 1: 2 and 98.
+        bias_correction: Whether to correct the bias field.
+        spacing: The voxel size in mm in native space, as one number or three, or ``"stored"`` for
+            no resampling.
+        orientation: The axis codes that the network was trained on, as `nibabel.aff2axcodes` gives
+            them, or ``"stored"`` for the order of each file.
+        shape: Crop or pad the scan to this many voxels before its intensities are scaled.
+        window: The size of a sliding window, in voxels along the network's axes.
+        overlap: The share of a window that its neighbour covers too: 0.25.
+        blend: The weights within a window: ``"constant"`` or ``"gaussian"``.
+        folds: An nnU-Net's folds, as numbers or ``"all"`` for fold_all: every numbered one.
+        mirror: Whether an nnU-Net averages over mirrorings: yes, if it was trained with them.
+        checkpoint: The weights to take from an nnU-Net's folds or from a MONAI bundle's models.
+        t1_head: Whether scans are T1-weighted heads, so that the checks for brains apply.
+        trust_code: Consent to load TorchScript, torch.export and MONAI files, which can run code.
+        check_precision: Whether to try the 16-bit precisions on the sample head. Without that
+            check, runs default to FP32.
+        progress: Called with a stage's name and how far it is, from 0 to 1.
+
+    Returns:
+        The bundle's folder, which `Segmenter` takes as its model.
+
+    Raises:
+        InputError: The source or an option cannot be used. No bundle is written or replaced.
+        DeviceError: The target is ``"cuda"``, and TensorRT cannot run here.
+        SlantError: An exported graph does not compute what its source does.
+
+    Example:
+        >>> import slantrt, torch
+        >>> network = torch.nn.Conv3d(1, 3, kernel_size=3, padding=1)
+        >>> slantrt.build(network, "mine", spacing=3, target="cpu", check_precision=False).name
+        'mine'
     """
-    given = [source] if isinstance(source, str | os.PathLike) else list(source or ())
-    files = {"template": template, "mask": mask, "atlas_model": atlas_model, "labels": labels}
-    options = {
-        **{name: path and Path(path) for name, path in files.items()},
-        "arch": arch, "tiles": tiles, "fusion": fusion, "axes": tuple(axes) or None, "space": space,
-        "intensity": intensity, "bias_correction": bias_correction, "spacing": spacing,
-    }  # fmt: skip
-    choices = {name: value for name, value in options.items() if value is not None}
-    monitor = Monitor(progress)
-    return run_build(given, output, choices, target, precision, check_precision, monitor)[0]
+    arguments = locals()
+    is_list = isinstance(source, Sequence) and not isinstance(source, str)
+    sources = list(source) if is_list else [] if source is None else [source]
+    options = {name: arguments[name] for name in OPTIONS}
+    how = Compilation(target, precision, check_precision)
+    return run_build(make_request(sources, options), output, how, Monitor(progress))[0]
+
+
+@dataclass(frozen=True)
+class Compilation:
+    """What happens to a bundle once its graphs exist. `build` describes the fields."""
+
+    target: str
+    precision: str
+    check_precision: bool
+
+    def __post_init__(self) -> None:
+        if self.target not in TARGETS or self.precision not in ENGINE_PRECISIONS:
+            raise InputError(
+                f"unknown target {self.target!r} or precision {self.precision!r}; targets are "
+                f"{', '.join(TARGETS)}, and engines are fp16, fp32 or int8"
+            )
 
 
 def run_build(
-    sources: Sequence[PathLike],
-    output: PathLike | None,
-    choices: dict,
-    target: str,
-    precision: str,
-    check_precision: bool,
-    monitor: Monitor,
+    request: Request, output: PathLike | None, how: Compilation, monitor: Monitor
 ) -> tuple[Path, list[str]]:
-    """The bundle's folder, and what the user should know about it."""
-    if target not in TARGETS or precision not in ("auto", "fp16", "fp32", "int8"):
-        raise InputError(
-            f"unknown target {target!r} or precision {precision!r}; targets are "
-            f"{', '.join(TARGETS)}, and engines are fp16, fp32 or int8"
-        )
-    if not sources or (len(sources) == 1 and _is_bundle(sources[0])):
-        if output is not None or choices:
+    """Do the work of `build`. Returns the bundle's folder, and notes for the user."""
+    target, precision = how.target, how.precision
+    if bundles := _bundles(request):
+        if output is not None or request != Request(request.sources):
             raise InputError(
                 "a bundle is only compiled, in place; give just --target and --precision"
             )
-        folders = [models.locate(source) for source in sources or models.BUILT_IN]
-        groups = [_compile(Bundle(folder), target, precision, monitor) for folder in folders]
-        return folders[0], list(dict.fromkeys(note for group in groups for note in group))
+        groups = [_compile(Bundle(folder), target, precision, monitor) for folder in bundles]
+        return bundles[0], list(dict.fromkeys(note for group in groups for note in group))
 
-    request = Request(tuple(Source(Path(source)) for source in sources), **choices)
-    first = request.sources[0].path.resolve()
-    folder = Path(output or f"{first.name.partition('.')[0]}-bundle")
+    folder = Path(output or f"{request.sources[0].name}-bundle")
     check_replaceable(folder)
     ensure_writable(folder.resolve().parent)
     require("onnx", "export", "Building a bundle")
@@ -95,14 +161,18 @@ def run_build(
     with replacing_folder(folder) as staging:
         with monitor.stage("export"):
             bundle, notes = assemble(request, staging, monitor)
-        if check_precision:
+        if how.check_precision:
             bundle = screen(bundle, monitor)
         notes += describe(bundle.manifest) + _compile(bundle, target, precision, monitor)
     return folder, [note.replace(str(staging), str(folder)) for note in notes]
 
 
-def _is_bundle(source: PathLike) -> bool:
-    return source in models.BUILT_IN or (Path(source) / MANIFEST).exists()
+def _bundles(request: Request) -> list[Path]:
+    """The finished bundles that the request names, if it does."""
+    paths = [source.path for source in request.sources]
+    if not paths:
+        return [models.locate(name) for name in models.BUILT_IN]
+    return paths if len(paths) == 1 and (paths[0] / MANIFEST).exists() else []
 
 
 def _compile(bundle: Bundle, target: str, precision: str, monitor: Monitor) -> list[str]:

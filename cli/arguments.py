@@ -6,6 +6,7 @@ import argparse
 
 from .. import __version__
 from .commands import batch, build, calibrate, compare, doctor, run, serve
+from .logs import add_logging_options
 
 COMMANDS = (run, batch, build, calibrate, compare, doctor, serve)
 
@@ -18,10 +19,12 @@ def parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     top.add_argument("--version", action="version", version=f"slantrt {__version__}")
+    add_logging_options(top)
     commands = top.add_subparsers(dest="command", required=True)
     for module in COMMANDS:
         name, purpose = module.__name__.rpartition(".")[2], module.__doc__
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         module.add_arguments(command)
+        add_logging_options(command)
         command.set_defaults(execute=module.execute)
     return top

@@ -1,4 +1,4 @@
-"""What a bundle's manifest.json holds. docs/architecture.md describes the format."""
+"""What a bundle's manifest.json holds. docs/bundles.md describes the format."""
 
 from __future__ import annotations
 
@@ -8,20 +8,29 @@ from typing import Literal
 from .errors import InputError
 from .labels import LabelTable
 from .plan import Plan, Tile, Windows
+from .steps import DEFAULT_PERCENTILES, Orient, by, check_size, intensity_steps
+from .steps import Step as Preprocessing
 from .volume import Triple
 
 FORMAT = 2
 PRECISIONS = ("fp32", "fp16", "bf16", "int8")
+LANDMARKS = 11  # one for each of the percentiles in imaging/intensity.py
 
 Space = Literal["template", "native"]
 Intensity = Literal[
-    "none", "minmax", "zscore", "zscore-mask", "white", "huber", "landmarks", "match"
-]
+    "none", "minmax", "percentile", "zscore", "zscore-nonzero", "zscore-mask", "white", "huber",
+    "landmarks", "match",
+]  # fmt: skip
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """How a scan becomes the networks' input."""
+    """How a scan becomes the networks' input.
+
+    Without ``steps``, the scan is turned to RAS, its intensities are repaired, and it is aligned
+    to the template, resampled, corrected for bias and normalised, as the other fields say. With
+    them, the file's own voxels go through those steps and nothing else.
+    """
 
     space: Space
     intensity: Intensity
@@ -31,6 +40,50 @@ class Recipe:
     interpolation: Literal["linear", "cubic"] = "linear"  # of the scan onto the networks' grid
     landmarks: tuple[float, ...] = ()
     atlas_patches: int = 0  # M-FCN: how many atlas patches accompany each patch of the scan
+    percentiles: tuple[float, float] = DEFAULT_PERCENTILES  # of the intensity rule "percentile"
+    steps: tuple[Preprocessing, ...] | None = None
+    # Whether scans are T1-weighted heads. Only then are they aligned, and checked as brains.
+    t1_head: bool = True
+
+    def __post_init__(self) -> None:
+        if self.grid:
+            check_size("grid", self.grid)
+        intensity_steps(self.intensity, self.percentiles)  # which checks the percentiles
+        if not self.spacing > 0 or self.atlas_patches < 0:
+            raise InputError("the recipe's spacing or number of atlas patches is not positive")
+        if self.intensity in ("landmarks", "match") and len(self.landmarks) != LANDMARKS:
+            raise InputError(f"the recipe needs {LANDMARKS} intensity landmarks")
+        if self.steps is None and not self.t1_head:
+            raise InputError("a recipe without steps is for T1-weighted heads")
+        if self.steps is not None and (self.space, self.intensity) != ("native", "none"):
+            raise InputError("a recipe with steps has native space and no other intensity rule")
+
+    @classmethod
+    def of_steps(cls, steps: tuple[Preprocessing, ...], t1_head: bool) -> Recipe:
+        return cls("native", "none", bias_correction=False, steps=steps, t1_head=t1_head)
+
+    @property
+    def keeps_stored_order(self) -> bool:
+        """Whether the network sees the axes as each file happens to store them."""
+        return self.steps is not None and not any(isinstance(s, Orient) for s in self.steps)
+
+    def describe(self) -> list[str]:
+        """What happens to a scan, step by step, in words."""
+        if self.steps is not None:
+            stored = ["keep the file's stored axis order"] * self.keeps_stored_order
+            return [*stored, *map(str, self.steps)]
+        grid = f"{self.spacing:g} mm"
+        if self.space == "template":
+            grid = f"{by(self.grid)} voxels in the template" if self.grid else "the template"
+        rule = intensity_steps(self.intensity, self.percentiles)
+        return [
+            "turn to RAS, repair intensities, and align to the template",
+            f"resample to {grid} ({self.interpolation})",
+            *["correct the bias field"] * self.bias_correction,
+            *([f"normalise by the rule {self.intensity}"] if rule is None else map(str, rule)),
+            *[f"find {self.atlas_patches} atlas patches for each region"]
+            * bool(self.atlas_patches),
+        ]
 
 
 @dataclass(frozen=True)
@@ -82,6 +135,8 @@ class Graphs:
 
 @dataclass(frozen=True)
 class Network:
+    """One network of a bundle. Its probe is a small input whose FP32 scores are stored."""
+
     graphs: Graphs
     classes: tuple[int, ...]  # the class of each output channel
     probe_shape: Triple
@@ -102,7 +157,7 @@ class Network:
 
 @dataclass(frozen=True)
 class Verdict:
-    """How a precision's labels compared with FP32's."""
+    """The result of a precision check: how that precision's labels compared with FP32's."""
 
     accepted: bool
     mean_dice: float
@@ -113,6 +168,12 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Manifest:
+    """Everything about a bundle but its large files.
+
+    With ``windows``, the plan depends on the scan's shape: ``plan`` is then only that of a typical
+    scan, and `plan_for` gives the real one.
+    """
+
     architecture: str
     recipe: Recipe
     plan: Plan
@@ -136,6 +197,12 @@ class Manifest:
             classes = network.classes
             if not classes or not 0 <= min(classes) <= max(classes) < min(len(self.labels), 65535):
                 raise InputError(f"network {name} has classes that the label table lacks")
+            check_size(f"probe of network {name}", network.probe_shape)
+            if network.channels != 1 + 2 * self.recipe.atlas_patches:
+                raise InputError(f"network {name} has more or fewer channels than the recipe gives")
+        special = (*(self.midline or ()), *self.opposite, self.intracranial or 0)
+        if not all(0 <= index < len(self.labels) for index in special):
+            raise InputError("the manifest names a class that the label table lacks")
 
     def classes_of(self, tile: Tile) -> tuple[int, ...]:
         """The class that each of the network's output channels stands for in this tile."""
@@ -146,5 +213,10 @@ class Manifest:
         verdict = self.verdicts.get(precision)
         return precision == "fp32" or (verdict is not None and verdict.accepted)
 
+    def in_slabs(self, plan: Plan) -> Plan:
+        """The same plan with large tiles cut up, for a device that runs a tile in one piece."""
+        return self.windows.in_slabs(plan) if self.windows else plan
+
     def plan_for(self, shape: Triple) -> Plan:
+        """The plan for a prepared scan of this shape. Its own shape includes any padding."""
         return self.windows.plan(self.plan, shape) if self.windows else self.plan

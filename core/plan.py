@@ -4,24 +4,30 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal
 
 from .errors import InputError
+from .steps import check_size
 from .volume import Triple, triple
 
 MNI_SHAPE = (172, 220, 156)
 SLANT_TILE = (96, 128, 88)
+TYPICAL_SCAN = (181, 217, 181)  # a head at 1 mm, for when no scan is at hand
 XYZ = (0, 1, 2)
 MAX_TILES = 1 << 15  # five folds with eight mirrorings make 40 for each window
 MAX_VOTES = 127  # on one voxel
 
 Key = tuple[str, Triple]
+Taper = tuple[tuple[float, ...], tuple[float, ...], tuple[float, ...]]
 Fusion = Literal["vote", "mean", "strongest", "probabilities", "logits"]
 
 
 @dataclass(frozen=True)
 class Box:
+    """A block of voxels, along the volume's axes."""
+
     start: Triple
     size: Triple
 
@@ -88,10 +94,11 @@ class Plan:
     fusion: Fusion = "vote"
     rescale_tiles: bool = False  # stretch each crop to 0..255 by its own extremes
     # In a weighted mean, a tile's weights along each volume axis; a voxel's is their product.
-    taper: tuple[tuple[float, ...], tuple[float, ...], tuple[float, ...]] | None = None
+    taper: Taper | None = None
     least_weight: float = 0.0  # a product of the taper that is smaller is raised to this
 
     def __post_init__(self) -> None:
+        check_size("plan's shape", self.shape)
         if not 0 < len(self.tiles) <= MAX_TILES:
             raise InputError(f"a plan needs 1 to {MAX_TILES} tiles, not {len(self.tiles)}")
         for tile in self.tiles:
@@ -104,6 +111,8 @@ class Plan:
                 raise InputError(f"the plan's taper does not have the size of tile {tile.network}")
         if self.taper and not all(0 < w <= 1 for weights in self.taper for w in weights):
             raise InputError("the plan's taper needs weights above 0 and up to 1")
+        if not 0 <= self.least_weight <= 1:
+            raise InputError("the plan's least weight must lie between 0 and 1")
 
     @property
     def input_shape(self) -> Triple:
@@ -112,7 +121,7 @@ class Plan:
         return triple(max(tile.crop.stop[axis] for tile in self.tiles) for axis in XYZ)
 
     def cells(self) -> list[tuple[Box, list[int]]]:
-        """The volume cut into boxes, each with the tiles that vote on the whole of it."""
+        """The volume cut at every tile's edges into boxes, each with the tiles that cover it."""
         spans = []
         for axis in XYZ:
             kept = [(tile.keep.start[axis], tile.keep.stop[axis]) for tile in self.tiles]
@@ -132,41 +141,98 @@ class Plan:
 
 @dataclass(frozen=True)
 class Windows:
-    """How to cover a volume whose shape is known only when the scan arrives."""
+    """How to cover a volume whose shape is known only when the scan arrives.
 
-    size: Triple | None = None  # a fixed window, slid with overlap; None takes the whole volume
-    multiple: int = 1  # the volume is padded to a multiple of this
-    halo: int | None = None  # the network's reach, if a large volume may be cut into slabs
-    max_voxels: int = 8_000_000  # of one such slab
+    Attributes:
+        size: A window that slides over the volume. None takes the whole volume at once.
+        multiple: The whole volume is padded to a multiple of this.
+        halo: How many voxels away an input can still change a score, if that is bounded.
+        max_voxels: The size of a slab in `in_slabs`.
+        overlap: The least share of a window that its neighbour covers too, along each axis.
+        placement: ``even`` spaces the windows evenly and rounds their starts down, and ``rounded``
+            rounds them to the nearest voxel, as nnU-Net does. ``stride`` takes equal steps and
+            moves the last window back inside, as MONAI does.
+        padding: ``end`` adds the volume's smallest value at the far ends. The others add to both
+            ends evenly, and are modes of `numpy.pad`.
+    """
+
+    size: Triple | None = None
+    multiple: int = 1
+    halo: int | None = None
+    max_voxels: int = 8_000_000
+    overlap: float = 0.25
+    placement: Literal["even", "rounded", "stride"] = "even"
+    padding: Literal["end", "constant", "edge", "reflect", "wrap"] = "end"
+
+    def __post_init__(self) -> None:
+        if self.size is not None:
+            check_size("window", self.size)
+        if not 0 <= self.overlap < 1:
+            raise InputError(f"the overlap {self.overlap} is not at least 0 and less than 1")
+        if not 0 < self.multiple <= 256 or self.max_voxels < 1 or (self.halo or 0) < 0:
+            raise InputError("the windows' multiple, halo or slab size is out of range")
 
     def padded(self, shape: Triple) -> Triple:
+        """The shape that a volume is padded to."""
+        if self.size:
+            return triple(map(max, shape, self.size))
         return triple(side + -side % self.multiple for side in shape)
 
     def plan(self, like: Plan, shape: Triple) -> Plan:
-        """The networks and views of ``like``, laid over ``shape``."""
+        """Each network of ``like``, with each of its axis orders and flips, laid over ``shape``."""
         padded = self.padded(shape)
-        if self.size:
-            padded = triple(map(max, shape, self.size))
-            counts = [
-                math.ceil((n - w) / (0.75 * w)) + 1 for n, w in zip(padded, self.size, strict=True)
-            ]
-            boxes = list(
-                spread(padded, self.size, triple(counts), overlap=like.fusion == "mean").values()
+        size = self.size or padded
+        starts = [self._starts(side, width) for side, width in zip(padded, size, strict=True)]
+        whole = Box((0, 0, 0), size)
+        views = dict.fromkeys(replace(tile, box=whole, keep=whole) for tile in like.tiles)
+        if (count := len(views) * math.prod(map(len, starts))) > MAX_TILES:
+            raise InputError(
+                f"a volume of {shape} takes {count} windows, and the limit is {MAX_TILES}; crop "
+                "the scan, or build the model with less overlap, fewer folds or no mirroring"
             )
-        else:
-            boxes = self._slabs(padded)
-        views = dict.fromkeys((tile.network, tile.axes) for tile in like.tiles)
-        tiles = tuple(Tile(name, *box, axes) for name, axes in views for box in boxes)
+        boxes = _boxes(padded, size, starts, overlap=like.fusion != "vote").values()
+        tiles = tuple(replace(view, box=box, keep=keep) for view in views for box, keep in boxes)
         return replace(like, shape=padded, tiles=tiles)
 
-    def _slabs(self, shape: Triple) -> list[tuple[Box, Box]]:
-        size, counts = list(shape), [1, 1, 1]
-        while self.halo is not None and math.prod(size) > self.max_voxels:
+    def in_slabs(self, plan: Plan) -> Plan:
+        """Cut whole-volume tiles into slabs that overlap by the halo, and so score the same."""
+        whole = Box((0, 0, 0), plan.shape)
+        if self.halo is None or self.size or any(tile.box != whole for tile in plan.tiles):
+            return plan
+        # Counted in blocks of `multiple` voxels, so that strided layers meet the same voxels.
+        block = self.multiple
+        sides, halo = [side // block for side in plan.shape], -(-self.halo // block)
+        size, counts = list(sides), [1, 1, 1]
+        while math.prod(size) * block**3 > self.max_voxels and max(size) > 3 * halo + 1:
             axis = size.index(max(size))
             counts[axis] += 1
-            size[axis] = math.ceil((shape[axis] - 2 * self.halo) / counts[axis]) + 2 * self.halo
-            size[axis] += -size[axis] % self.multiple
-        return list(spread(shape, triple(size), triple(counts), overlap=False).values())
+            size[axis] = math.ceil((sides[axis] - 2 * halo) / counts[axis]) + 2 * halo
+        slabs = [
+            [Box(*(triple(n * block for n in part) for part in (b.start, b.size))) for b in pair]
+            for pair in spread(triple(sides), triple(size), triple(counts), overlap=False).values()
+        ]
+        tiles = (replace(tile, box=box, keep=keep) for tile in plan.tiles for box, keep in slabs)
+        return replace(plan, tiles=tuple(tiles))
+
+    def _starts(self, side: int, width: int) -> list[int]:
+        room, stride = side - width, max(1, width * (1 - self.overlap))
+        if self.placement == "stride":
+            return [*range(0, room, int(stride)), room]
+        count = math.ceil(room / stride) + 1
+        if self.placement == "rounded":
+            return [round(room / max(1, count - 1) * i) for i in range(count)]
+        return _evenly(room, count)
+
+
+def gaussian_taper(size: Triple, centres: Iterable[float], sigma: float = 1 / 8) -> Taper:
+    """Gaussian weights along each axis of a window, with ``sigma`` as a share of its side."""
+    x, y, z = (
+        tuple(
+            max(1e-12, math.exp(-0.5 * ((i - centre) / (sigma * side)) ** 2)) for i in range(side)
+        )
+        for side, centre in zip(size, centres, strict=True)
+    )
+    return x, y, z
 
 
 def spread(
@@ -177,11 +243,21 @@ def spread(
     Without ``overlap``, neighbours split what they share. Corners go first because early votes
     then decide the most voxels.
     """
-    spans = []
-    for side, width, count in zip(shape, size, counts, strict=True):
-        if width > side or width * count < side:
-            raise InputError(f"{counts} tiles of {size} cannot cover a volume of {shape}")
-        starts = [(side - width) * i // max(1, count - 1) for i in range(count)]
+    if any(w > side or w * n < side for side, w, n in zip(shape, size, counts, strict=True)):
+        raise InputError(f"{counts} tiles of {size} cannot cover a volume of {shape}")
+    starts = [_evenly(side - w, n) for side, w, n in zip(shape, size, counts, strict=True)]
+    return _boxes(shape, size, starts, overlap)
+
+
+def _evenly(room: int, count: int) -> list[int]:
+    return [room * i // max(1, count - 1) for i in range(count)]
+
+
+def _boxes(
+    shape: Triple, size: Triple, all_starts: list[list[int]], overlap: bool
+) -> dict[str, tuple[Box, Box]]:
+    spans, counts = [], [len(starts) for starts in all_starts]
+    for side, width, starts in zip(shape, size, all_starts, strict=True):
         cuts = [0, *((a + width + b) // 2 for a, b in itertools.pairwise(starts)), side]
         kept = [(a, a + width) for a in starts] if overlap else list(itertools.pairwise(cuts))
         spans.append(list(zip(starts, kept, strict=True)))

@@ -11,7 +11,9 @@ from ..core.errors import InputError, naming
 from ..core.label_files import read_label_table
 from ..core.labels import LabelTable, numbered
 from ..core.manifest import Manifest, Network
+from ..core.plan import TYPICAL_SCAN, Plan
 from ..core.progress import Monitor
+from ..core.steps import Fit
 from ..core.volume import Array
 from ..engine.probe import INPUT
 from ..imaging.intensity import normalise
@@ -21,6 +23,11 @@ from .design import Design
 from .request import Request
 from .store import GraphStore
 from .verify import verify
+
+_STORED_ORDER = (
+    "voxels are fed in each file's stored order, so scans must be stored as the training scans "
+    "were; state their axis codes with --orientation, and any file will work"
+)
 
 
 def assemble(request: Request, folder: Path, monitor: Monitor) -> tuple[Bundle, list[str]]:
@@ -32,8 +39,11 @@ def assemble(request: Request, folder: Path, monitor: Monitor) -> tuple[Bundle, 
         raise InputError("--atlas-model belongs to SLANT's own intensity recipe")
 
     image, mask = design.template.image, design.template.read_mask()
-    for name, volume in ((TEMPLATE, image), (MASK, mask)):
-        (folder / name).write_bytes(encode_nifti(volume, level=9))
+    if design.recipe.t1_head:
+        for name, volume in ((TEMPLATE, image), (MASK, mask)):
+            (folder / name).write_bytes(encode_nifti(volume, level=9))
+    else:
+        request.reject("this recipe aligns nothing, unless --t1-head asks", "template", "mask")
     for name, arrays in design.arrays.items():
         np.savez_compressed(folder / name, **arrays)  # type: ignore[arg-type]
 
@@ -42,7 +52,7 @@ def assemble(request: Request, folder: Path, monitor: Monitor) -> tuple[Bundle, 
     manifest = Manifest(
         architecture,
         design.recipe,
-        design.plan,
+        _nominal_plan(design),
         _labels(request, design, networks),
         networks,
         design.windows,
@@ -51,7 +61,20 @@ def assemble(request: Request, folder: Path, monitor: Monitor) -> tuple[Bundle, 
         design.version,
         design.intracranial,
     )
-    return write_manifest(folder, manifest), list(design.notes)
+    notes = list(design.notes)
+    if design.recipe.steps is not None:  # which the user should check against the training
+        notes.append(f"recipe: {'; '.join(design.recipe.describe())}")
+    if design.recipe.keeps_stored_order:
+        notes.append(_STORED_ORDER)
+    return write_manifest(folder, manifest), notes
+
+
+def _nominal_plan(design: Design) -> Plan:
+    """The plan that is stored, and that engines are built for before any scan is seen."""
+    if design.windows is None:
+        return design.plan
+    fitted = (step.shape for step in design.recipe.steps or () if isinstance(step, Fit))
+    return design.windows.plan(design.plan, design.windows.size or next(fitted, TYPICAL_SCAN))
 
 
 def _probe_block(image: Array, mask: Array, design: Design) -> Array:
@@ -59,7 +82,7 @@ def _probe_block(image: Array, mask: Array, design: Design) -> Array:
     image = normalise(image, mask, design.recipe, design.arrays.get(HARMONISATION))
     block = image[tuple(slice(max(0, side // 2 - 16), side // 2 + 16) for side in image.shape)]
     shape = (1 + 2 * design.recipe.atlas_patches, *block.shape)
-    block = block + np.random.default_rng(0).normal(0, 0.2 * block.std(), shape)
+    block = block + np.random.default_rng(0).normal(0, 0.2 * (block.std() or 1), shape)
     if design.plan.rescale_tiles:
         block = (block - block.min()) / np.ptp(block) * 255
     return np.asarray(block, np.float32)

@@ -1,31 +1,92 @@
-"""Reading PyTorch checkpoints, from 0.2 on, without running anything that they name.
+"""Reading safetensors files and PyTorch checkpoints, without running anything that they name.
 
-PyTorch's own safe loader refuses the NumPy scalars and optimiser state in published files.
-Here every name in the pickle resolves to a function below or to an inert placeholder.
+PyTorch's own safe loader refuses the NumPy scalars and optimiser state in published files, and the
+format of PyTorch 0.2. Here every name in a pickle resolves to a record or to an inert placeholder,
+and no number from the file is trusted until `_read_tensor` has checked it.
 """
 
 from __future__ import annotations
 
+import math
 import pickle
 import zipfile
 from collections import OrderedDict
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from ..core.errors import InputError
+from ..core.errors import InputError, require
 from ..core.volume import Array
 
 State = dict[str, Array]
+MODULE_ROUTE = "make your torch.nn.Module in Python, and call slantrt.build(module, 'my-bundle')"
 _LEGACY_MAGIC = 0x1950A86A20F9469CFC6C
-_STORAGES = {
-    "Float": "<f4", "Double": "<f8", "Half": "<f2", "BFloat16": "<u2", "Long": "<i8",
-    "Int": "<i4", "Short": "<i2", "Char": "i1", "Byte": "u1", "Bool": "?",
-}  # fmt: skip
+# Each element type as PyTorch's storages, safetensors and NumPy name it.
+_ELEMENTS = (
+    ("Float", "F32", "<f4"), ("Double", "F64", "<f8"), ("Half", "F16", "<f2"),
+    ("BFloat16", "BF16", "<u2"), ("Long", "I64", "<i8"), ("Int", "I32", "<i4"),
+    ("Short", "I16", "<i2"), ("Char", "I8", "i1"), ("Byte", "U8", "u1"), ("Bool", "BOOL", "?"),
+)  # fmt: skip
+_DTYPES = {name: np.dtype(dtype) for *names, dtype in _ELEMENTS for name in names}
 _IGNORED_MODULES = {"numpy", "torch", "argparse", "_codecs", "collections", "pathlib", "yacs"}
 _IGNORED_BUILTINS = {"set", "frozenset", "dict", "list", "int", "float", "bytes", "complex"}
+_STATE_KEYS = ("state_dict", "model_state_dict", "network_weights", "model")
+_MAX_NESTING = 50
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    state: State  # the network's parameters by name, in FP32, or int64 for whole numbers
+    extras: dict[str, Any] = field(default_factory=dict)  # what was saved beside them
+
+
+def load_state(path: Path) -> State:
+    """The parameters of `load_checkpoint`."""
+    return load_checkpoint(path).state
+
+
+def load_checkpoint(path: Path) -> Checkpoint:
+    """Read a checkpoint of any format, which is told from its first bytes.
+
+    Raises:
+        InputError: The file is unreadable or damaged, names code to run, or holds NaN.
+    """
+    try:
+        with path.open("rb") as file:
+            start = file.read(9)
+            file.seek(0)
+            if start.endswith(b"\0\0\0{"):  # the top of a 64-bit length, and then JSON
+                checkpoint = _read_safetensors(file)
+            else:
+                checkpoint = _read_zip(file) if start.startswith(b"PK") else _read_legacy(file)
+    except InputError:
+        raise
+    except OSError as error:
+        cause = error.strerror or error
+        raise InputError(f"{path}: cannot read the checkpoint ({cause})") from error
+    except Exception as error:  # a damaged pickle can fail in any way
+        raise InputError(f"{path}: not a usable checkpoint: {error!s:.300}") from error
+    for name, array in checkpoint.state.items():
+        if not np.isfinite(array).all():
+            raise InputError(f"{path}: {name} holds NaN or infinity; its training diverged")
+    return checkpoint
+
+
+class _Storage(NamedTuple):
+    key: str
+    element: str
+    offset: int  # of a view, in elements
+
+
+class _Tensor(NamedTuple):
+    storage: _Storage
+    offset: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
 
 
 class _Ignored(dict):
@@ -34,29 +95,32 @@ class _Ignored(dict):
     def __setstate__(self, state: Any) -> None: ...
 
 
-@dataclass(frozen=True)
-class _Tensor:
-    storage: tuple[str, str, int]  # key, element type, offset of a view
-    offset: int
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]
+def _limiting_depth(load: Callable[[Any], None]) -> Callable[[Any], None]:
+    """Hashing a very deep tuple overflows the C stack, so none may be built."""
 
-    def read(self, data: bytes) -> Array:
-        _, dtype, view = self.storage
-        size = np.dtype(dtype).itemsize
-        strides = [step * size for step in self.strides]
-        array: Array = np.ndarray(self.shape, dtype, data, (view + self.offset) * size, strides)
-        if array.nbytes > len(data):
-            raise ValueError("a tensor is larger than its storage")
-        if dtype == _STORAGES["BFloat16"]:
-            array = (array.astype(np.uint32) << 16).view(np.float32)
-        return np.array(array, np.float32 if array.dtype.kind == "f" else np.int64, order="C")
+    def limited(reader: Any) -> None:
+        load(reader)
+        if isinstance(made := reader.stack[-1], tuple):
+            inner = (reader.depths.get(id(item), 0) for item in made if isinstance(item, tuple))
+            reader.depths[id(made)] = depth = 1 + max(inner, default=0)
+            if depth > _MAX_NESTING:
+                raise ValueError("its contents are nested too deeply")
+
+    return limited
 
 
-class _Reader(pickle.Unpickler):
+class _Reader(pickle._Unpickler):
+    """Python's unpickler, since the one in C allocates as much as any index in the file asks."""
+
+    dispatch = {  # noqa: RUF012 (it overrides the base class's table)
+        code: _limiting_depth(load) if code in b"t\x85\x86\x87RQ" else load
+        for code, load in pickle._Unpickler.dispatch.items()
+    }
+
     def __init__(self, file: IO[bytes]) -> None:
         super().__init__(file, encoding="latin1")
-        self.types: dict[str, str] = {}
+        self.elements: dict[str, str] = {}  # by storage key
+        self.depths: dict[int, int] = {}  # by the id of a tuple
 
     def find_class(self, module: str, name: str) -> Any:
         package = module.partition(".")[0]
@@ -66,70 +130,106 @@ class _Reader(pickle.Unpickler):
             return lambda *parts: _Tensor(*parts[:4])
         if package == "torch" and name == "_rebuild_parameter":
             return lambda tensor, *_: tensor
-        if package == "torch" and name.removesuffix("Storage") in _STORAGES:
-            return _STORAGES[name.removesuffix("Storage")]
+        if package == "torch" and name.removesuffix("Storage") in _DTYPES:
+            return name.removesuffix("Storage")
         builtin = package in ("builtins", "__builtin__") and name in _IGNORED_BUILTINS
         if package in _IGNORED_MODULES or builtin:
             return type(name, (_Ignored,), {})  # a fresh class, since a pickle can alter it
-        raise ValueError(f"it would run {module}.{name}; save only the state_dict")
+        raise ValueError(
+            f"it would run {module}.{name}; save only the state_dict, or {MODULE_ROUTE}"
+        )
 
-    def persistent_load(self, saved: Any) -> tuple[str, str, int]:
-        _, dtype, key, _, _, *view = saved
-        self.types[key] = dtype
-        return key, dtype, view[0][1] if view and view[0] else 0
-
-
-def load_state(path: Path) -> State:
-    """The network's parameters, as FP32 arrays by name."""
-    try:
-        with path.open("rb") as file:
-            is_zip = file.read(2) == b"PK"
-            file.seek(0)
-            state = _read_zip(file) if is_zip else _read_legacy(file)
-    except OSError as error:
-        raise InputError(
-            f"{path}: cannot read the checkpoint ({error.strerror or error})"
-        ) from error
-    except Exception as error:  # a damaged pickle can fail in any way
-        raise InputError(f"{path}: not a usable PyTorch checkpoint: {error}") from error
-    for name, array in state.items():
-        if not np.isfinite(array).all():
-            raise InputError(f"{path}: {name} holds NaN or infinity; its training diverged")
-    return state
+    def persistent_load(self, saved: Any) -> _Storage:
+        _, element, key, _, _, *view = saved
+        self.elements[key] = element
+        return _Storage(key, element, view[0][1] if view and view[0] else 0)
 
 
-def _read_zip(file: IO[bytes]) -> State:
+def _read_safetensors(file: IO[bytes]) -> Checkpoint:
+    safetensors = require("safetensors", "export", "Reading a safetensors file")
+    tensors = {
+        name: _widened(np.frombuffer(saved["data"], _dtype(saved["dtype"])).reshape(saved["shape"]))
+        for name, saved in sorted(safetensors.deserialize(file.read()))
+    }
+    return Checkpoint(_parameters(tensors))
+
+
+def _read_zip(file: IO[bytes]) -> Checkpoint:
     with zipfile.ZipFile(file) as archive:
         root = archive.namelist()[0].partition("/")[0]
-        tensors = _find_tensors(_Reader(archive.open(f"{root}/data.pkl")).load())
-        return {k: t.read(archive.read(f"{root}/data/{t.storage[0]}")) for k, t in tensors.items()}
+        saved = _Reader(archive.open(f"{root}/data.pkl")).load()
+        return _checkpoint(saved, lambda key: archive.read(f"{root}/data/{key}"))
 
 
-def _read_legacy(file: IO[bytes]) -> State:
+def _read_legacy(file: IO[bytes]) -> Checkpoint:
     if _Reader(file).load() != _LEGACY_MAGIC:
         raise ValueError("it does not start like one")
     for _ in ("protocol", "system"):
         _Reader(file).load()
     reader = _Reader(file)
-    tensors, storages = _find_tensors(reader.load()), {}
+    saved, storages = reader.load(), {}
     for key in _Reader(file).load():
-        size = int.from_bytes(file.read(8), "little") * np.dtype(reader.types[key]).itemsize
+        size = int.from_bytes(file.read(8), "little") * _dtype(reader.elements[key]).itemsize
         storages[key] = file.read(size)
         if len(storages[key]) != size:
             raise ValueError("it is truncated")
-    return {name: tensor.read(storages[tensor.storage[0]]) for name, tensor in tensors.items()}
+    return _checkpoint(saved, storages.__getitem__)
+
+
+def _checkpoint(saved: Any, storage: Callable[[str], bytes]) -> Checkpoint:
+    @cache  # a layer that is reachable under several names is read once
+    def read(tensor: _Tensor) -> Array:
+        return _read_tensor(tensor, storage(tensor.storage.key))
+
+    tensors = _parameters(_find_tensors(saved))
+    extras = {key: value for key, value in saved.items() if key not in _STATE_KEYS}
+    return Checkpoint({name: read(tensor) for name, tensor in tensors.items()}, extras)
 
 
 def _find_tensors(saved: Any) -> dict[str, _Tensor]:
-    for key in ("state_dict", "model_state_dict", "model"):
-        if isinstance(saved, dict) and isinstance(saved.get(key), dict):
+    if not isinstance(saved, dict):
+        return {}
+    for key in _STATE_KEYS:
+        if isinstance(saved.get(key), dict):
             return _find_tensors(saved[key])
-    items = saved.items() if isinstance(saved, dict) else ()
-    tensors = {
-        name.removeprefix("module."): value
-        for name, value in items
-        if isinstance(value, _Tensor) and not name.endswith("num_batches_tracked")
+    return {name: value for name, value in saved.items() if isinstance(value, _Tensor)}
+
+
+def _parameters(tensors: dict[str, Any]) -> dict[str, Any]:
+    """Without the prefixes that DataParallel and torch.compile add."""
+    parameters = {
+        name.removeprefix("module.").removeprefix("_orig_mod."): tensor
+        for name, tensor in tensors.items()
+        if not name.endswith("num_batches_tracked")
     }
-    if not tensors:
-        raise ValueError("it holds no state_dict")
-    return tensors
+    if not parameters:
+        raise ValueError(f"it holds no state_dict; save one, or {MODULE_ROUTE}")
+    return parameters
+
+
+def _read_tensor(tensor: _Tensor, data: bytes) -> Array:
+    dtype = _dtype(tensor.storage.element)
+    numbers = (tensor.storage.offset, tensor.offset, *tensor.shape, *tensor.strides)
+    if not all(type(number) is int and number >= 0 for number in numbers):
+        raise ValueError("a tensor has a negative or fractional size")
+    first, count = tensor.storage.offset + tensor.offset, math.prod(tensor.shape)
+    if count == 0:
+        return _widened(np.zeros(tensor.shape, dtype))
+    reach = sum((side - 1) * step for side, step in zip(tensor.shape, tensor.strides, strict=True))
+    if max(first + reach + 1, count) * dtype.itemsize > len(data):
+        raise ValueError("a tensor is larger than its storage")
+    strides = [step * dtype.itemsize for step in tensor.strides]
+    return _widened(np.ndarray(tensor.shape, dtype, data, first * dtype.itemsize, strides))
+
+
+def _dtype(element: object) -> np.dtype:
+    if not isinstance(element, str) or element not in _DTYPES:
+        raise ValueError(f"a tensor has the unknown element type {element!r:.40}")
+    return _DTYPES[element]
+
+
+def _widened(array: Array) -> Array:
+    if array.dtype == _DTYPES["BF16"]:  # the upper half of an FP32
+        array = np.asarray(array.astype(np.uint32) << 16).view(np.float32)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.array(array, np.float32 if array.dtype.kind == "f" else np.int64, order="C")

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from ..core.labels import LabelTable
+from ..core.labels import LabelTable, numbered
 from ..core.manifest import Recipe
 from ..core.plan import Plan, Windows
 from ..core.volume import Array
@@ -27,8 +27,9 @@ class Design:
     """A bundle before its networks are exported. `Manifest` describes the fields that it shares.
 
     Attributes:
+        plan: With ``windows``, it needs only one tile for each network, axis order and flip.
         networks: By the names that the plan's tiles use.
-        template: The registration target.
+        template: The registration target. It is stored only if the recipe is for T1 heads.
         labels: What the classes mean, unless the user gives a table. None numbers them.
         intracranial: It must be the last class. A user's table then has one class fewer.
         arrays: The bundle's .npz files by file name, such as `bundle.POSITIONS`.
@@ -47,3 +48,9 @@ class Design:
     intracranial: int | None = None
     arrays: dict[str, dict[str, Array]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+
+
+def named(names: Sequence[str]) -> LabelTable:
+    """A table in which class ``i`` has the value ``i`` and the name ``names[i]``."""
+    labels = numbered(range(len(names))).classes
+    return LabelTable(tuple(replace(label, name=names[label.value]) for label in labels))

@@ -20,6 +20,7 @@ from ..core.volume import Array, Triple
 
 Dims = Sequence[int | str]
 ANY_SIZE = ("x", "y", "z")
+OPSET = 17  # the newest that every supported TensorRT reads in full
 
 
 @dataclass(frozen=True)
@@ -137,8 +138,9 @@ class Graph:
             [_value(name, shape) for name, (_, shape) in outputs.items()],
             [numpy_helper.from_array(v, k) for k, v in self._constants.items() if k in needed],
         )
-        # Opset 17 is the newest that every supported TensorRT reads in full.
-        return helper.make_model(graph, opset_imports=[helper.make_opsetid("", 17)], ir_version=8)
+        return helper.make_model(
+            graph, opset_imports=[helper.make_opsetid("", OPSET)], ir_version=8
+        )
 
 
 def _value(name: str, shape: Dims) -> onnx.ValueInfoProto:

@@ -16,13 +16,12 @@ from ..core.errors import InputError
 from ..core.files import sha256
 from ..core.manifest import Recipe
 from ..core.plan import MNI_SHAPE, SLANT_TILE, XYZ, Box, Plan, Tile, Windows, slant_boxes
+from ..core.steps import Fit, Orient, Resample
 from ..core.volume import Triple, triple
 from .design import Design, Pending
 from .graph import Exported
-from .request import Request, Source, tile_checkpoints
+from .request import STORED, Request, Source, tile_checkpoints
 from .template import Template
-
-TYPICAL_SCAN = (181, 217, 181)  # the shape that `build` compiles a native-space network for
 
 
 @dataclass(frozen=True)
@@ -38,6 +37,8 @@ class Layout:
         placed: Whether the graph depends on where its tile lies.
         size: The only input size that the network takes, in its own axis order.
         windows: How a scan is covered in native space.
+        foreign: Whether the network was trained on voxels that slantrt did not prepare. Unless
+            an option needs the template, it then gets the file's own voxels.
     """
 
     export: Callable[[Source, Box, Triple], Exported]
@@ -47,17 +48,26 @@ class Layout:
     placed: bool = False
     size: Triple | None = None
     windows: Windows = field(default_factory=Windows)
+    foreign: bool = False
 
 
 def lay_out(request: Request, layout: Layout, template: Template) -> Design:
     """Cover the volume once with each source and axis order."""
+    request.reject("it is for an nnU-Net or a MONAI bundle", "folds", "mirror", "checkpoint")
+    if not layout.foreign:
+        request.reject("this family decides its own windows", "window", "overlap", "blend")
     count = _tile_count(request, layout)
-    recipe = _recipe(request, layout.recipe, count)
-    views = [(source, axes or layout.axes(source)) for source, axes in request.views()]
+    recipe = _recipe(request, layout, count)
+    # A recipe with steps turns the volume. Otherwise it stays in RAS, and the tiles are turned.
+    order, flip = _turn("RAS" if recipe.steps is not None else request.orientation or "RAS")
+    views = [
+        (source, triple(order[axis] for axis in axes or layout.axes(source)))
+        for source, axes in request.views()
+    ]
     windows = _windows(layout, [axes for _, axes in views])
     if count == 1:
         grid = windows.size or template.shape
-        shape = grid if windows.size else windows.padded(grid)
+        shape = windows.padded(grid)
         boxes = {"whole": (Box((0, 0, 0), shape),) * 2}
     else:
         grid = shape = MNI_SHAPE
@@ -74,15 +84,16 @@ def lay_out(request: Request, layout: Layout, template: Template) -> Design:
         for tile, (box, keep) in boxes.items():
             own = Box(*(triple(part[a] for a in axes) for part in (box.start, box.size)))
             label = ("network" if shared else tile) + (f"-view{view}" if len(views) > 1 else "")
-            name = names.setdefault((digest(files[tile]), layout.placed and (own, axes)), label)
+            content = digest(files[tile]) if source.module is None else id(source.module)
+            name = names.setdefault((content, layout.placed and (own, axes)), label)
             volume = triple(shape[axis] for axis in axes)
             export = partial(_export, layout, replace(source, path=files[tile]), own, volume)
             networks.setdefault(name, Pending(files[tile], export))
-            tiles.append(Tile(name, box, keep, axes))
-    fusion: Any = request.fusion or ("mean" if len(views) > 1 else "vote")
-    plan = Plan(shape, tuple(tiles), fusion)
+            tiles.append(Tile(name, box, keep, axes, flip=flip))
+    averaged = request.fusion == "mean" or (request.fusion is None and len(views) > 1)
+    plan = Plan(shape, tuple(tiles), "probabilities" if averaged else "vote")
     if recipe.space == "native":
-        return Design(recipe, windows.plan(plan, TYPICAL_SCAN), networks, template, windows=windows)
+        return Design(recipe, plan, networks, template, windows=windows)
     return Design(replace(recipe, grid=grid), plan, networks, template)
 
 
@@ -98,14 +109,49 @@ def _tile_count(request: Request, layout: Layout) -> int:
     return request.tiles or layout.tiles
 
 
-def _recipe(request: Request, default: Recipe, tiles: int) -> Recipe:
+def _recipe(request: Request, layout: Layout, tiles: int) -> Recipe:
+    """The layout's recipe with the user's options."""
+    default = layout.recipe
     if tiles > 1 and request.space == "native":
         raise InputError(f"{tiles} tiles are places in the template; use --tiles 1 in native space")
-    space = request.space or ("template" if tiles > 1 else default.space)
-    if request.spacing and space == "template":
-        raise InputError("--spacing is for --space native; the template sets its own")
-    chosen = {name: getattr(request, name) for name in ("intensity", "bias_correction", "spacing")}
-    return replace(default, space=space, **{k: v for k, v in chosen.items() if v is not None})  # type: ignore[arg-type]
+    space: Any = request.space or ("template" if tiles > 1 else default.space)
+    bias = default.bias_correction if request.bias_correction is None else request.bias_correction
+    spacing = request.spacing or (default.spacing,) * 3
+    intensity = request.intensity_steps(default.intensity)
+    if layout.foreign and space == "native" and not bias and intensity is not None:
+        orientation = request.orientation or "RAS"
+        steps = (
+            *([] if orientation == STORED else [Orient(orientation)]),
+            *([] if isinstance(spacing, str) else [Resample(spacing)]),
+            *([Fit(request.shape)] if request.shape else []),
+            *intensity,
+        )
+        return Recipe.of_steps(steps, bool(request.t1_head))
+
+    if space == "template":
+        request.reject("the template sets the voxel size; see --space native", "spacing")
+    if layout.placed:
+        request.reject("this network knows places in the template", "orientation")
+    request.reject("this recipe aligns scans to the template", "shape")
+    if isinstance(spacing, str) or len(set(spacing)) > 1 or request.orientation == STORED:
+        raise InputError("a recipe that uses the template needs one spacing, and fixed axis codes")
+    if request.t1_head is False:
+        raise InputError("this recipe uses the template, so it is only for T1-weighted heads")
+    rule: Any = request.intensity or default.intensity
+    return replace(
+        default,
+        space=space,
+        intensity=rule,
+        percentiles=request.percentiles or default.percentiles,
+        bias_correction=bias,
+        spacing=spacing[0],
+    )
+
+
+def _turn(codes: str) -> tuple[Triple, tuple[int, ...]]:
+    """The axis of a RAS volume that each code stands for, and the axes that run backwards."""
+    axes = triple("LRPAIS".index(code) // 2 for code in codes)
+    return axes, tuple(sorted(a for a, code in zip(axes, codes, strict=True) if code in "LPI"))
 
 
 def _windows(layout: Layout, orders: list[Triple]) -> Windows:

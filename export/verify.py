@@ -45,6 +45,11 @@ def verify(graph: Path, exported: Exported, block: Array, position: Array | None
     return np.ascontiguousarray(expected.reshape(exported.outputs, -1)[:, voxels].T)
 
 
+def agrees(found: Array, expected: Array) -> bool:
+    """Whether two sets of scores, (classes, x, y, z), differ by no more than rounding."""
+    return _relative_error(found, expected) <= _TOLERANCE
+
+
 def _run(graph: Path, inputs: dict[str, Array]) -> Array:
     core = libraries.openvino().Core()
     settings = {"INFERENCE_PRECISION_HINT": "f32", "INFERENCE_NUM_THREADS": cores(None)}

@@ -5,27 +5,27 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
+import SimpleITK as sitk
 
 from ..core.errors import InputError
 from ..core.manifest import Recipe
+from ..core.steps import IntensityStep, Rescale, Standardise, intensity_steps
 from ..core.volume import Array
 
 PERCENTILES = (1, 10, 20, 30, 40, 50, 60, 70, 80, 90, 99)
 _HUBER_TUNING = 1.345
-_NOTHING = "the scan has no contrast where the brain should be; check that it shows a head"
+_NOTHING = "the scan has no contrast where the network needs it; check that it is the right file"
 
 
 def normalise(
     data: Array, mask: Array, recipe: Recipe, harmonisation: Mapping[str, Array] | None = None
 ) -> Array:
-    """``mask`` is the template's brain, on the grid of ``data``."""
+    """Apply a recipe's intensity rule to an FP32 volume.
+
+    ``mask`` is the template's brain on the same grid, and ``harmonisation`` holds the arrays of
+    the bundle's harmonisation.npz. Of a recipe's steps, only those on intensities are applied.
+    """
     match recipe.intensity:
-        case "none":
-            return data
-        case "minmax":
-            return _rescaled(data, data.min(), np.ptp(data))
-        case "zscore":
-            return _zscore(data, data)
         case "zscore-mask":
             return _zscore(data, data[mask])
         case "white":
@@ -41,6 +41,36 @@ def normalise(
             ascending = np.sort(data[harmonisation["brain"]])
             slope, intercept = huber_line(ascending, harmonisation["regressand"])
             return data * np.float32(slope) + np.float32(intercept)
+    for step in recipe.steps or intensity_steps(recipe.intensity, recipe.percentiles) or ():
+        if isinstance(step, Standardise | Rescale):
+            data = apply_intensity_step(data, step)
+    return data
+
+
+def apply_intensity_step(data: Array, step: IntensityStep) -> Array:
+    """A new FP32 array, with the intensities that the step describes."""
+    if isinstance(step, Standardise):
+        if step.over == "all":
+            return _zscore(data, data)
+        inside = _without_holes(data != 0) if step.over == "filled" else data != 0
+        return np.where(inside, _zscore(data, data[inside]), 0)
+    low, high = step.source
+    if step.percentiles:
+        whole = step.source == (0, 100)
+        low, high = (data.min(), data.max()) if whole else np.percentile(data, step.source)
+    data = _rescaled(data, low, high - low)
+    if step.clip:
+        np.clip(data, 0, 1, out=data)
+    data *= np.float32(step.target[1] - step.target[0])
+    data += np.float32(step.target[0])
+    return data
+
+
+def _without_holes(mask: Array) -> Array:
+    """The mask, and all that cannot be reached from outside it through the faces of voxels."""
+    empty = sitk.GetImageFromArray(np.pad(~mask, 1, constant_values=True).view(np.uint8))
+    parts = sitk.GetArrayFromImage(sitk.ConnectedComponent(empty))
+    return np.asarray(parts[1:-1, 1:-1, 1:-1] != parts[0, 0, 0])
 
 
 def white_level(data: Array, mask: Array) -> float:
@@ -64,7 +94,7 @@ def to_landmarks(data: Array, sample: Array, landmarks: tuple[float, ...]) -> Ar
 
 
 def huber_line(x: Array, y: Array) -> tuple[float, float]:
-    """Slope and intercept of y on x by Huber's reweighted least squares, as `robustfit` does."""
+    """Slope and intercept of y on x by Huber's reweighted least squares, as in MATLAB."""
     step = max(1, len(x) // 200_000)  # neighbours in a sorted list add nothing
     x, y = x[::step].astype(np.float64), y[::step].astype(np.float64)
     weights, line = np.ones_like(x), np.zeros(2)

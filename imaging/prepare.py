@@ -4,14 +4,27 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
+from nibabel import aff2axcodes
 
 from ..core.bundle import ATLASES, HARMONISATION, MASK, TEMPLATE, Bundle
-from ..core.plan import Plan
+from ..core.errors import InputError
+from ..core.plan import Box, Plan
 from ..core.progress import Monitor
+from ..core.steps import Resample
 from ..core.threads import each
-from ..core.volume import Array, Candidates, Triple, Volume, apply_affine, grid_affine, triple
+from ..core.volume import (
+    Array,
+    Candidates,
+    Triple,
+    Volume,
+    apply_affine,
+    c_order,
+    grid_affine,
+    triple,
+)
 from .atlases import atlas_input, read_atlases
 from .bias import correct_bias
 from .candidates import resample_candidates
@@ -20,24 +33,54 @@ from .intensity import normalise, white_level
 from .read import read_volume
 from .register import Alignment, Registrar
 from .resample import block_mean, resample, resample_labels, shrink, smooth, to_ras
+from .steps import apply_steps, change_spacing
+
+_BRAIN_CENTRE = np.array([0.0, -18.0, 12.0])  # in the template, in mm
+_HEAD_MM = 200
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    input: Array  # (channels, x, y, z)
+    """A scan that is ready for the networks.
+
+    Attributes:
+        input: FP32, (channels, x, y, z), with the padding that the plan needs.
+        plan: The tiles for this scan.
+        image: The scan on the networks' grid, without that padding, and with air near zero.
+        brain: The template's mask on that grid. None unless the recipe is for T1 heads.
+        alignment: Where the template lies in the scan. None unless the recipe is for T1 heads.
+        warnings: What was repaired or is doubtful.
+        shading: As `correct_bias` measured it, if the recipe has that step.
+        origin: Where ``image`` starts in the plan's volume.
+        nearest_axes: The axes along which scores return to the scan by nearest neighbour.
+    """
+
+    input: Array
     plan: Plan
-    image: Volume  # the scan on the networks' grid, before the intensity recipe
-    brain: Array  # the template's mask on that grid
-    alignment: Alignment
+    image: Volume
+    brain: Array | None
+    alignment: Alignment | None
     warnings: list[str]
-    shading: float | None  # as `correct_bias` measured it, if the recipe has that step
+    shading: float | None = None
+    origin: Triple = (0, 0, 0)
+    nearest_axes: tuple[int, ...] = ()
+
+    @property
+    def view(self) -> Array:
+        """From template to scan RAS, for pictures. With no alignment, it centres the image."""
+        if self.alignment:
+            return self.alignment.to_scan
+        centre = apply_affine(self.image.affine, (np.array(self.image.shape) - 1) / 2)
+        zoom = (self.image.spacing * self.image.shape).max() / _HEAD_MM
+        return grid_affine(zoom, centre - zoom * _BRAIN_CENTRE)
 
     def cropped(self, fused: Array) -> Array:
-        """Without the padding that the plan added."""
-        return fused[tuple(slice(side) for side in self.image.shape)]
+        """An array over the plan's volume, without the padding."""
+        return fused[Box(self.origin, self.image.shape).slices]
 
     def labelled_share(self, labels: Array) -> float:
         """How much of the tissue well inside the template's brain has a label."""
+        assert self.brain is not None
         lattice = tuple(
             slice(None, None, int(step)) for step in np.maximum(1, 4 // self.image.spacing)
         )
@@ -45,41 +88,69 @@ class Prepared:
         tissue = core & (image > 0.6 * white_level(image, core))
         return float(np.count_nonzero(labels[lattice][tissue]) / max(1, tissue.sum()))
 
-    def near_brain(self) -> Array:
-        """The plan's whole 2x2x2 cells within about 10 mm of the template's brain."""
+    def near_brain(self) -> Array | None:
+        """Over the plan's volume: the 2x2x2 blocks within about 10 mm of the template's brain."""
+        if self.brain is None:
+            return None
         coarse = block_mean(
             self.image.with_data(self.brain), triple(np.maximum(1, 4 // self.image.spacing))
         )
         near = coarse.with_data(smooth(coarse.data, 4))
         half = (
             triple(-(-side // 2) for side in self.plan.shape),
-            self.image.affine @ grid_affine(2, 0.5),
+            self.image.affine @ grid_affine(2, 0.5 - np.array(self.origin)),
         )
         cells = resample(near, *half, extend=True).data > 0.03
         return np.asarray(cells.repeat(2, 0).repeat(2, 1).repeat(2, 2))
 
 
 class Preparer:
-    """Safe to share between threads."""
+    """Follows one bundle's recipe, there and back. It is safe to share between threads."""
 
     def __init__(self, bundle: Bundle, threads: int | None = None) -> None:
         self._manifest, self._threads = bundle.manifest, threads
-        self._template, self._mask = each(read_volume, map(bundle.file, (TEMPLATE, MASK)), threads)
-        self._registrar = Registrar(self._template, self._mask, threads)
         recipe = bundle.manifest.recipe
+        if recipe.t1_head:
+            files = map(bundle.file, (TEMPLATE, MASK))
+            self._template, self._mask = each(read_volume, files, threads)
+            self._registrar = Registrar(self._template, self._mask, threads)
         self._harmonisation = bundle.arrays(HARMONISATION) if recipe.intensity == "huber" else None
         self._atlases = read_atlases(bundle.file(ATLASES)) if recipe.atlas_patches else None
 
     def prepare(self, scan: Volume, monitor: Monitor) -> Prepared:
+        """Make the networks' input from a scan whose axes are in the order of its file."""
+        if self._manifest.recipe.steps is None:
+            return self._with_template(scan, monitor)
+        return self._by_steps(scan, monitor)
+
+    def restore(
+        self, classes: Array, candidates: Candidates | None, prepared: Prepared, scan: Volume
+    ) -> Array:
+        """Label values on the scan's grid, from the fused classes on the plan's grid."""
+        grid, affine = (scan.shape, scan.affine), prepared.image.affine
+        if candidates is None:
+            classes = self._split_midline(prepared.cropped(classes), prepared)
+            native = resample_labels(Volume(classes, affine), *grid, threads=self._threads)
+        else:
+            classes = self._split_midline(prepared.cropped(candidates.classes), prepared)
+            native = resample_candidates(
+                Candidates(classes, prepared.cropped(candidates.evidence)),
+                affine @ grid_affine(1, [-1e-6 * (a in prepared.nearest_axes) for a in range(3)]),
+                *grid,  # that shift sends a voxel midway between two planes to the later one
+                nearest_axes=prepared.nearest_axes,
+                threads=self._threads,
+            )
+        return np.asarray(self._manifest.labels.values[native.data])
+
+    def _with_template(self, scan: Volume, monitor: Monitor) -> Prepared:
         recipe = self._manifest.recipe
         with monitor.stage("align"):
             upright = to_ras(scan)
             cleaned, warnings = clean(upright)
             alignment = self._registrar.align(cleaned)
-            if recipe.intensity == "none":
-                raw = np.nan_to_num(upright.data.astype(np.float32), posinf=0, neginf=0)
-                cleaned = upright.with_data(raw)
-            image, brain = self._on_grid(cleaned, alignment.to_scan)
+            source = _finite(upright)[0] if recipe.intensity == "none" else cleaned
+            image = self._on_grid(source, alignment.to_scan)
+            brain = self._brain_on(image, alignment)
         shading = None
         if recipe.bias_correction:
             with monitor.stage("bias"):
@@ -93,32 +164,55 @@ class Preparer:
                 channels, plan = atlas_input(
                     data, self._atlases, plan, recipe.atlas_patches, monitor
                 )
-        else:
-            widths = [(0, want - have) for want, have in zip(plan.shape, data.shape, strict=True)]
-            channels = np.pad(data, widths, constant_values=data.min())[None]
-        return Prepared(channels, plan, image, brain, alignment, warnings, shading)
+            return Prepared(channels, plan, image, brain, alignment, warnings, shading)
+        channels, origin = self._padded(data, plan)
+        return Prepared(channels, plan, image, brain, alignment, warnings, shading, origin)
 
-    def restore(
-        self, classes: Array, candidates: Candidates | None, prepared: Prepared, scan: Volume
-    ) -> Array:
-        """Label values on the scan's grid, from the fused classes on the plan's grid."""
-        classes, grid = prepared.cropped(classes), (scan.shape, scan.affine)
-        if candidates is None:
-            self._split_midline(classes, prepared)
-            native = resample_labels(
-                prepared.image.with_data(classes), *grid, threads=self._threads
+    def _by_steps(self, scan: Volume, monitor: Monitor) -> Prepared:
+        recipe = self._manifest.recipe
+        with monitor.stage("intensity"):
+            finite, warnings = _finite(scan)
+            if finite.data.min() == finite.data.max():
+                raise InputError("the image is constant; check that it is the right file")
+            image, nearest_axes = apply_steps(finite, recipe.steps or (), self._threads)
+        if recipe.keeps_stored_order:
+            codes = "".join(aff2axcodes(scan.affine))
+            warnings.append(
+                f"the network saw the axes in their stored order, {codes}, which must be that of "
+                "its training scans; build it with --orientation to be sure"
             )
-        else:
-            best = Candidates(*map(prepared.cropped, (candidates.classes, candidates.evidence)))
-            native = resample_candidates(best, prepared.image.affine, *grid, threads=self._threads)
-        return np.asarray(self._manifest.labels.values[native.data])
+        alignment = brain = None
+        if recipe.t1_head:  # only for the quality checks
+            with monitor.stage("align"):
+                alignment = self._registrar.align(clean(to_ras(scan))[0])
+                brain = self._brain_on(image, alignment)
+        plan = self._manifest.plan_for(image.shape)
+        channels, origin = self._padded(image.data, plan)
+        image = image.with_data(image.data - image.data.min())
+        return Prepared(
+            channels, plan, image, brain, alignment, warnings, None, origin, nearest_axes
+        )
 
-    def _split_midline(self, classes: Array, prepared: Prepared) -> None:
-        if self._manifest.midline:
+    def _padded(self, data: Array, plan: Plan) -> tuple[Array, Triple]:
+        """The input (1, x, y, z) in the plan's shape, and where ``data`` starts in it."""
+        windows, missing = self._manifest.windows, np.subtract(plan.shape, data.shape)
+        data = c_order(data)
+        if not missing.any():
+            return data[None], (0, 0, 0)
+        if windows is None or windows.padding == "end":
+            widths = [(0, count) for count in missing]
+            return np.pad(data, widths, constant_values=data.min())[None], (0, 0, 0)
+        widths = [(count // 2, count - count // 2) for count in missing]
+        return np.pad(data, widths, windows.padding)[None], triple(missing // 2)
+
+    def _split_midline(self, classes: Array, prepared: Prepared) -> Array:
+        """Give a class that spans both hemispheres its right-hand label, in place."""
+        if self._manifest.midline and prepared.alignment:
             both, right = self._manifest.midline
-            voxels = np.argwhere(classes == both)
+            found = np.argwhere(classes == both)
             to_template = np.linalg.inv(prepared.alignment.to_scan) @ prepared.image.affine
-            classes[tuple(voxels[apply_affine(to_template, voxels)[:, 0] > 0].T)] = right
+            classes[tuple(found[apply_affine(to_template, found[:, :3])[:, 0] > 0].T)] = right
+        return classes
 
     @cached_property
     def _template_grid(self) -> tuple[Triple, Array]:
@@ -138,20 +232,27 @@ class Preparer:
         ranks = np.linspace(0, len(model["regressand"]) - 1, np.count_nonzero(brain.data))
         return {"brain": brain.data > 0, "regressand": model["regressand"][ranks.astype(np.intp)]}
 
-    def _on_grid(self, scan: Volume, to_scan: Array) -> tuple[Volume, Array]:
+    def _on_grid(self, scan: Volume, to_scan: Array) -> Volume:
         recipe = self._manifest.recipe
-        if recipe.space == "template":
-            shape, affine = self._template_grid
-            affine = to_scan @ affine
-        else:
-            step = np.where(
-                np.isclose(scan.spacing, recipe.spacing, 1e-3), 1, recipe.spacing / scan.spacing
-            )
-            shape = triple(np.maximum(1, np.rint(scan.shape / step)))
-            affine = scan.affine @ grid_affine(step, (step - 1) / 2)
+        order: Literal[1, 3] = 3 if recipe.interpolation == "cubic" else 1
+        if recipe.space == "native":
+            return change_spacing(scan, Resample((recipe.spacing,) * 3, order=order), self._threads)
+        shape, affine = self._template_grid
+        affine = to_scan @ affine
         source = shrink(scan, float(np.linalg.norm(affine[:3, :3], axis=0).min()))
-        native = recipe.space == "native"
-        order = 3 if recipe.interpolation == "cubic" else 1
-        image = resample(source, shape, affine, order=order, extend=native, threads=self._threads)
-        mask = Volume(self._mask.data, to_scan @ self._mask.affine)
-        return image, resample(mask, shape, affine, order=0, threads=self._threads).data > 0
+        return resample(source, shape, affine, order=order, threads=self._threads)
+
+    def _brain_on(self, image: Volume, alignment: Alignment) -> Array:
+        mask = Volume(self._mask.data, alignment.to_scan @ self._mask.affine)
+        return resample(mask, image.shape, image.affine, order=0, threads=self._threads).data > 0
+
+
+def _finite(scan: Volume) -> tuple[Volume, list[str]]:
+    """The scan's own values in FP32, and a warning if any had to be set to zero."""
+    with np.errstate(over="ignore"):
+        data = scan.data.astype(np.float32)
+    if scan.data.dtype.kind != "f" or (finite := np.isfinite(data)).all():
+        return scan.with_data(data), []
+    data[~finite] = 0
+    count = finite.size - np.count_nonzero(finite)
+    return scan.with_data(data), [f"{count} NaN or infinite voxels were taken as zero"]

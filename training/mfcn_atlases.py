@@ -14,6 +14,7 @@ from slantrt.core.volume import Array, Volume
 from slantrt.imaging.atlases import Atlases, read_atlases, warp_atlases
 from slantrt.imaging.intensity import PERCENTILES, to_landmarks
 from slantrt.imaging.resample import resample, resample_labels
+from training.cases import CLASSES, load_cases
 from training.runs import save_arrays, table_of
 from training.template import AFFINE, SHAPE, load
 
@@ -23,13 +24,12 @@ _CONTEXT = 12  # voxels around all regions
 def make_atlases(folder: Path, out: Path, regions: list[int]) -> Atlases:
     if not (out / ATLASES).exists():
         values, mask = np.array([0, *sorted(regions)]), load(folder / MASK).data > 0
-        own_class = numbered(values.tolist()).to_classes(table_of(folder).values)
+        own_class = numbered(values.tolist()).to_classes(np.append(table_of(folder).values, 0))
         images, classes = [], []
-        for case in map(np.load, sorted((folder / "cases").glob("*.npz"))):
-            if case["manual"]:
-                image = Volume(case["images"][0].astype(np.float32), case["affine"])
-                images.append(resample(image, SHAPE, AFFINE).data)
-                labels = image.with_data(own_class[case["classes"]])
+        for case in load_cases(folder / "cases", "plain"):
+            if case.origin == "manual":
+                images.append(resample(case.image, SHAPE, AFFINE).data)
+                labels = Volume(own_class[case.planes[CLASSES]], case.affine)
                 classes.append(resample_labels(labels, SHAPE, AFFINE).data)
         landmarks = np.mean([np.percentile(image[mask], PERCENTILES) for image in images], axis=0)
         voxels = np.argwhere(np.any(classes, axis=0))

@@ -11,6 +11,7 @@ import pkgutil
 from typing import Protocol, cast
 
 from ...core.errors import InputError, MissingExtra, require
+from ..checkpoints import MODULE_ROUTE
 from ..design import Design
 from ..request import Request, Source
 
@@ -48,8 +49,7 @@ def find(request: Request) -> tuple[str, Family]:
             return name, family
     raise missing or InputError(
         f"{source.path}: holds weights ({next(iter(source.state))}, ...) but no architecture, and "
-        "they fit no family that slantrt knows; load them into your network in Python, and call "
-        "slantrt.build(module, 'my-bundle')"
+        f"they fit no family that slantrt knows; load them yourself: {MODULE_ROUTE}"
     )
 
 

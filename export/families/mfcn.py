@@ -37,9 +37,9 @@ def recognises(source: Source) -> bool:
 
 def design(request: Request) -> Design:
     """One tile for each region. Their inputs lie side by side, and each scan moves their boxes."""
-    fixed = ("tiles", "fusion", "axes", "space", "intensity", "spacing")
-    if len(request.sources) > 1 or any(getattr(request, option) for option in fixed):
-        raise InputError(f"M-FCN takes one checkpoint, and none of --{', --'.join(fixed)}")
+    request.accept_only("M-FCN's recipe and plan are fixed")
+    if len(request.sources) > 1:
+        raise InputError("M-FCN takes one checkpoint")
     source = request.sources[0]
     state, atlases = source.state, read_atlases(source.folder / ATLASES)
     regions = regions_of(state)

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import slantrt
-from slantrt.api.records import read_record
+from slantrt.api.records import Record
 from slantrt.core.bundle import Bundle
 from slantrt.core.files import replacing_folder
 
@@ -65,8 +65,8 @@ def test_a_failed_build_leaves_the_old_folder(tmp_path):
 
 def test_what_format_1_stored_still_opens(head_file):
     """These files are never regenerated: a later format must go on reading them."""
-    record = read_record(STORED / "format-1_run.json")
-    assert record["model_hash"] == Bundle(STORED / "format-1").hash
+    record = json.loads((STORED / "format-1_run.json").read_text())
+    assert Record.read(STORED / "format-1_run.json").model_hash == Bundle(STORED / "format-1").hash
     with slantrt.Segmenter(STORED / "format-1", device="cpu", precision="fp32") as segmenter:
         result = segmenter.segment(head_file)
     assert result.record.keys() | {"files"} >= record.keys()
