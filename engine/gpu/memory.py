@@ -21,7 +21,7 @@ from ..trt.sizes import Shapes, input_shapes
 from .lane import Needs
 from .layout import Layout
 from .network import Buffers
-from .runner import DEFAULT_STREAMS
+from .runner import default_streams
 
 
 @dataclass(frozen=True)
@@ -76,5 +76,6 @@ def memory_budget(bundle: Bundle, monitor: Monitor) -> Budget:
                 engines, weights = engines + 1, weights + library.reported["Weights"]
             needs.append(Buffers(built, input_shapes(bundle, *key)).needs)
     shared = sum(Layout.of(bundle, plan).blocks.values())
-    streams = min(DEFAULT_STREAMS, len(plan.tiles))
-    return Budget(precision, engines, weights, shared, Needs.largest(needs).total, streams)
+    return Budget(
+        precision, engines, weights, shared, Needs.largest(needs).total, default_streams(plan)
+    )

@@ -17,11 +17,19 @@ from .nvrtc import compile_kernels
 from .scheduler import Scheduler
 from .selftest import check_fusion
 
-# One tile has a million voxels, enough to occupy any GPU. A second stream fills the gaps at the
-# network's coarse levels and during fusion. Each further one would take as much memory again.
-DEFAULT_STREAMS = 2
+_LARGE_TILE = 128**3  # voxels
 _RESERVE = 128 << 20  # bytes, for execution contexts and for kernels that load on first use
 _log = logging.getLogger(__name__)
+
+
+def default_streams(plan: Plan) -> int:
+    """Two for tiles, and one for whole volumes.
+
+    A tile of a million voxels keeps a GPU busy except at the network's coarse levels, and a second
+    stream fills those gaps. A larger tile leaves fewer. Each stream takes as much memory again.
+    """
+    small = max(tile.box.voxels for tile in plan.tiles) <= _LARGE_TILE
+    return 2 if small and len(plan.tiles) > 1 else 1
 
 
 class GpuRunner:
@@ -46,7 +54,7 @@ class GpuRunner:
         self._bundle, self._driver = bundle, driver
         self._scheduler: Scheduler | None = None
         self._fitted: object = None
-        self._most_streams, self.streams = limits.streams or DEFAULT_STREAMS, 0
+        self._most_streams, self.streams = limits.streams, 0
         self._warm = False  # whether the prepared plan has run, so that its kernels are compiled
         try:
             with driver.current():
@@ -116,7 +124,7 @@ class GpuRunner:
                 f"one stream needs {needs.total >> 20} MB, and {max(0, room) >> 20} MB is left"
             )
         fitting = max(1, (room - _RESERVE) // needs.total)
-        self.streams = min(self._most_streams, len(plan.tiles), fitting)
+        self.streams = min(self._most_streams or default_streams(plan), len(plan.tiles), fitting)
         _log.info("%d streams of %d MB each", self.streams, needs.total >> 20)
         scheduler = Scheduler(self._driver, layout, needs, self.streams)
         if not self.engines.in_turn:
@@ -125,7 +133,7 @@ class GpuRunner:
         return scheduler
 
     def _ask_for_less(self, plan: Plan, error: OutOfMemory) -> None:
-        """Use one stream fewer; then engines for this scan's size alone; then one at a time."""
+        """Use one stream fewer; then engines for a narrower range of sizes; then one at a time."""
         _log.info("out of GPU memory: %s", error)
         engines = self.engines
         engines.drop_contexts()
@@ -133,7 +141,7 @@ class GpuRunner:
         if self.streams > 1:
             self._most_streams = self.streams - 1
         elif len(engines.plans.ranges(plan.tiles[0].key)) > 1:
-            engines.plans.exact_sizes = True
+            engines.plans.too_wide += 1
         elif not engines.in_turn:
             engines.unload()
             engines.in_turn, self._most_streams = True, 1

@@ -63,12 +63,12 @@ class Plans:
             target = f"{device.name} {device.capability}"
         self._host = library.name, library.version, platform.system(), platform.machine(), target
         self.in_bundle, self.in_cache = bundle.folder / "engines", cache_folder() / "engines"
-        self.exact_sizes = False  # set when engines for a wide range of scans take too much memory
+        self.too_wide = 0  # how many of the widest size ranges have taken too much memory
 
     def ranges(self, key: Key) -> list[Sizes]:
         """The size ranges that would serve ``key``, in order of preference."""
         ranges = size_ranges(self._bundle.manifest, key)
-        return ranges[-1:] if self.exact_sizes else ranges
+        return ranges[self.too_wide :] or ranges[-1:]
 
     def entries(self, name: str, sizes: Sizes, parts: int) -> list[Entry]:
         """The files of a network that is built in one part, or in two."""

@@ -2,13 +2,14 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
 import pytest
 
 from slantrt import Cancelled, DeviceError
-from slantrt.core.plan import Box, Fusion, Plan, Tile
+from slantrt.core.plan import MNI_SHAPE, Box, Fusion, Plan, Tile
 from slantrt.core.progress import Monitor
 from slantrt.engine.gpu import runner as gpu_runner
 from slantrt.engine.gpu.scheduler import Scheduler
@@ -129,6 +130,11 @@ def test_streams_default_to_two_or_to_one_if_two_do_not_fit(bundle, monkeypatch)
         rig.check()
         assert rig.runner.streams == streams
         rig.close()
+
+
+def test_whole_volumes_default_to_one_stream_even_with_a_mirror_image():
+    (tile,) = whole_volume(MNI_SHAPE).tiles
+    assert gpu_runner.default_streams(Plan(MNI_SHAPE, (tile, replace(tile, flip=(0,))))) == 1
 
 
 def test_the_memory_limit_is_kept(bundle, monkeypatch):
