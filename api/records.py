@@ -176,7 +176,3 @@ def describe_input(path: Path | None, choices: Choices) -> dict[str, Any]:
 
 def encode_json(value: object) -> bytes:
     return (json.dumps(value, indent=1, allow_nan=False) + "\n").encode()
-
-
-def read_record(path: Path) -> Any:
-    return json.loads(path.read_bytes())

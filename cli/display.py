@@ -1,11 +1,11 @@
-"""Messages and progress, all on stderr."""
+"""What a command shows: messages and progress on stderr, and results on stdout."""
 
 from __future__ import annotations
 
 import sys
 import threading
 import time
-from typing import Any
+from typing import Any, TextIO
 
 _LOG_SECONDS = 10
 
@@ -18,11 +18,12 @@ class Display:
         self._bar: Any = None
 
     def say(self, message: object) -> None:
-        """Print one line. Control characters in it, such as those of a file's name, are escaped."""
-        text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(message))
-        with self._lock:
-            self._clear()
-            print(text, file=sys.stderr, flush=True)
+        """Write one line of a message to stderr."""
+        self._write(message, sys.stderr)
+
+    def print(self, line: object) -> None:
+        """Write one line of a command's result to stdout."""
+        self._write(line, sys.stdout)
 
     def progress(self, stage: str, fraction: float) -> None:
         with self._lock:
@@ -35,6 +36,16 @@ class Display:
     def close(self) -> None:
         with self._lock:
             self._clear()
+
+    def _write(self, line: object, stream: TextIO) -> None:
+        """Escape control characters, which a name may hold, and what the stream cannot encode."""
+        text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(line))
+        encoding = stream.encoding or "utf-8"
+        with self._lock:
+            self._clear()
+            print(
+                text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True
+            )
 
     def _draw(self, stage: str, fraction: float) -> None:
         from tqdm import tqdm
