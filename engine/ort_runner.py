@@ -87,6 +87,7 @@ class OrtRunner:
         self, volume: Array, plan: Plan, monitor: Monitor, region: Array | None = None
     ) -> Fused:
         manifest = self._bundle.manifest
+        plan = manifest.in_slabs(plan)
         fusion = start_fusion(plan, len(manifest.labels))
         for index, tile in enumerate(plan.tiles):
             if self._index is not None:

@@ -60,7 +60,8 @@ def memory_budget(bundle: Bundle, monitor: Monitor) -> Budget:
     Raises:
         MissingExtra, DeviceError, UnsupportedGraph: The engines cannot be built.
     """
-    plan, precision = bundle.manifest.plan, gpu_precision(bundle.manifest)
+    manifest = bundle.manifest
+    plan, precision = manifest.in_slabs(manifest.plan), gpu_precision(manifest)
     engines, weights, needs = 0, 0, []
     keys = dict.fromkeys(tile.key for tile in plan.tiles)
     with toolchain() as (library, device), monitor.stage("compile"):

@@ -69,6 +69,7 @@ class GpuRunner:
 
     def prepare(self, plan: Plan, monitor: Monitor | None = None) -> None:
         """Load the plan's networks and allocate its memory. ``monitor`` hears how far that is."""
+        plan = self._bundle.manifest.in_slabs(plan)
         wanted = layout_key(plan)
         if self._scheduler and wanted == self._fitted:
             return
@@ -87,6 +88,7 @@ class GpuRunner:
     def run(
         self, volume: Array, plan: Plan, monitor: Monitor, region: Array | None = None
     ) -> Fused:
+        plan = self._bundle.manifest.in_slabs(plan)
         while True:
             self.prepare(plan, monitor)
             assert self._scheduler is not None

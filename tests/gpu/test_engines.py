@@ -84,6 +84,14 @@ def test_one_engine_serves_scans_of_any_size(tmp_path, monkeypatch, window):
     rig.close()
 
 
+def test_a_large_scan_is_cut_up_if_the_networks_reach_is_known(tmp_path, monkeypatch):
+    windows = Windows(halo=1, max_voxels=3000)
+    rig = Rig(make_bundle(tmp_path / "bundle", whole_volume(SHAPE), windows=windows), monkeypatch)
+    rig.check()
+    assert (rig.library.loads, rig.runner.streams) == (1, 2)
+    rig.close()
+
+
 def test_a_scan_beyond_the_usual_range_or_the_memory_gets_its_own_engine(tmp_path, monkeypatch):
     bundle = make_bundle(tmp_path / "bundle", whole_volume(SHAPE), windows=Windows())
     rig = Rig(bundle, monkeypatch)
