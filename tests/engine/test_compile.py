@@ -13,14 +13,13 @@ from onnx import TensorProto
 
 from slantrt import InputError, models
 from slantrt.core.bundle import Bundle, write_manifest
-from slantrt.engine.gpu.cuda import DeviceInfo
 from slantrt.engine.half import to_half
 from slantrt.engine.request import gpu_precision
 from slantrt.engine.trt.graphs import EngineGraph
 from slantrt.engine.trt.library import find_library
 from slantrt.engine.trt.plans import Plans
 from slantrt.export.graph import ANY_SIZE, Graph
-from tests.support.gpu import make_bundle, tiled, whole_volume
+from tests.support.gpu import build_for, make_bundle, tiled, whole_volume
 
 pytest.importorskip("tensorrt_rtx")
 
@@ -90,12 +89,6 @@ def test_a_bare_build_compiles_both_built_in_models_without_torch(tmp_path, monk
         plans = Plans(bundle, find_library(), "fp16", None)
         assert all(plans.find(tile.key, [plans.in_cache]) for tile in bundle.manifest.plan.tiles)
     shutil.rmtree(tmp_path)
-
-
-def build_for(bundle, capability, precision="fp16"):
-    """The engines of a bundle's first network, for a device of this compute capability."""
-    plans = Plans(bundle, find_library(), precision, DeviceInfo("GPU", capability, 0, 13000))
-    return plans.build(bundle.manifest.plan.tiles[0].key, lambda fraction: None)
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ from importlib import metadata
 
 import numpy as np
 import onnx
+import pytest
 
 from slantrt.core.bundle import POSITIONS, PROBES, write_manifest
 from slantrt.core.labels import numbered
@@ -16,12 +17,16 @@ from slantrt.core.progress import Monitor
 from slantrt.engine import libraries
 from slantrt.engine.cpu.backends import OnnxRuntime
 from slantrt.engine.fusion import start_fusion
+from slantrt.engine.gpu.cuda import DeviceInfo
 from slantrt.engine.gpu.runner import GpuRunner
 from slantrt.engine.gpu.selftest import same_result
 from slantrt.engine.ort_runner import CUDA
 from slantrt.engine.probe import INPUT, probe_input, probe_voxels
 from slantrt.engine.runner import Limits
 from slantrt.engine.tiles import cut_tile
+from slantrt.engine.trt.library import find_library
+from slantrt.engine.trt.plans import Plans
+from slantrt.engine.trt.sizes import size_ranges
 from slantrt.export.graph import ANY_SIZE, Graph
 from tests.support.device import SimulatedDevice
 from tests.support.tensorrt import SimulatedTensorRT
@@ -202,3 +207,22 @@ def pretend_installed(monkeypatch, versions):
         return versions[name]
 
     monkeypatch.setattr(metadata, "version", version)
+
+
+def build_for(bundle, capability, precision="fp16"):
+    """Real engines of a bundle's first network, for a device of this compute capability."""
+    pytest.importorskip("tensorrt_rtx")
+    device = DeviceInfo("GPU", capability, 0, 13000)
+    plans = Plans(bundle, find_library(name="tensorrt_rtx"), precision, device)
+    return plans.build(bundle.manifest.plan.tiles[0].key, lambda fraction: None)
+
+
+def assert_builds_for_every_gpu(bundle):
+    """TensorRT-RTX has two targets: compute capability 7.5, and all later ones together."""
+    turing, later = (build_for(bundle, capability) for capability in ((7, 5), (8, 0)))
+    assert turing.parts != later.parts
+    assert (
+        turing.sizes
+        == later.sizes
+        == size_ranges(bundle.manifest, bundle.manifest.plan.tiles[0].key)[0]
+    )
