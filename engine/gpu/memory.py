@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from ...core.bundle import Bundle
 from ...core.errors import DeviceError
+from ...core.plan import MNI_SHAPE
 from ...core.progress import Monitor
 from ..request import gpu_precision
 from ..trt.compile import toolchain
@@ -55,13 +56,13 @@ class _BuiltGraph:
 def memory_budget(bundle: Bundle, monitor: Monitor) -> Budget:
     """Build a bundle's engines in the precision that a run takes, and add up their memory.
 
-    A model that takes each scan whole is measured on a scan of the template's size.
+    A model that works in each scan's own space is measured on a volume of the template's size.
 
     Raises:
         MissingExtra, DeviceError, UnsupportedGraph: The engines cannot be built.
     """
     manifest = bundle.manifest
-    plan, precision = manifest.in_slabs(manifest.plan), gpu_precision(manifest)
+    plan, precision = manifest.in_slabs(manifest.plan_for(MNI_SHAPE)), gpu_precision(manifest)
     engines, weights, needs = 0, 0, []
     keys = dict.fromkeys(tile.key for tile in plan.tiles)
     with toolchain() as (library, device), monitor.stage("compile"):
