@@ -5,84 +5,82 @@ from __future__ import annotations
 import contextlib
 import socket
 import socketserver
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import ismrmrd
 
 from ..api.segmenter import Segmenter
-from ..core.errors import InputError, SlantError
-from .mrd_images import summary, to_images, to_volume
-from .mrd_stream import MrdStream
-
-_NOT_ANATOMY = (ismrmrd.IMTYPE_PHASE, ismrmrd.IMTYPE_IMAG)
+from ..core.errors import InputError
+from .connections import SPARE_CONNECTIONS, Limits, Places, explained, listening_on
+from .mrd_answer import ERROR, answer, extras_asked, sources
+from .mrd_stream import BadImage, MrdStream
 
 
 class MrdServer(socketserver.ThreadingTCPServer):
+    """Answers each connection's images with their labels, in a thread of its own.
+
+    A console connects when its scan starts, and is silent until the images exist. So a client
+    counts against ``limits.connections`` only from its first image on.
+
+    Args:
+        segmenter: The model.
+        address: The host and port to listen on.
+        limits: Its ``max_bytes`` is for all that one connection sends.
+        extras: What to send besides the labels, where a client does not say.
+        log: Is given a line about each series and each failure.
+
+    Raises:
+        InputError: The address cannot be listened on.
+    """
+
     allow_reuse_address = daemon_threads = True
+    request_queue_size = SPARE_CONNECTIONS
 
     def __init__(
         self,
         segmenter: Segmenter,
-        host: str,
-        port: int,
-        *,
-        max_connections: int,
-        max_bytes: int,
-        idle_seconds: float,
+        address: tuple[str, int],
+        limits: Limits,
+        extras: Collection[str],
         log: Callable[[str], None],
     ) -> None:
-        self._segmenter, self._log = segmenter, log
-        self._max_bytes, self._idle_seconds = max_bytes, idle_seconds
-        self._places = threading.BoundedSemaphore(max_connections)
-        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        try:
-            super().__init__((host, port), socketserver.BaseRequestHandler)
-        except (OSError, OverflowError) as error:
-            raise InputError(f"cannot listen on {host}:{port} ({error}); choose another") from error
+        self._segmenter, self._limits, self._extras, self._log = segmenter, limits, extras, log
+        self._connected = Places(limits.connections + SPARE_CONNECTIONS, patience=0)
+        self._served = Places(limits.connections, limits.stall_seconds)
+        self.address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
+        with listening_on(*address):
+            super().__init__(address, socketserver.BaseRequestHandler)
 
     def finish_request(self, request: Any, client_address: Any) -> None:
-        stream, admitted = MrdStream(request, self._max_bytes, self._idle_seconds), False
-        try:
-            if not (admitted := self._places.acquire(blocking=False)):
-                raise SlantError("the server is busy; try again shortly")
-            self._serve(stream, client_address[0])
-        except Exception as error:  # whatever one client causes, the others are still served
-            cause = (
-                "the connection was idle for too long" if isinstance(error, TimeoutError) else error
-            )
-            self._log(f"{client_address[0]}: {cause}")
-            with contextlib.suppress(OSError):
-                stream.send_text(f"ERROR    slantrt: {cause}")
-        finally:
-            if admitted:
-                self._places.release()
-        with contextlib.suppress(OSError):
-            stream.finish()
+        def log(line: str) -> None:
+            self._log(f"{client_address[0]}: {line}")
 
-    def _serve(self, stream: MrdStream, client: str) -> None:
-        series: dict[int, list[ismrmrd.Image]] = {}
-        used = set()
-        for image in stream.images():
-            used.add(image.image_series_index)
-            if image.image_type not in _NOT_ANATOMY:
-                series.setdefault(image.image_series_index, []).append(image)
-        if not series:
-            raise InputError("no magnitude images were sent")
-        unused = (index for index in range(100, 2**16) if index not in used)
-        for index, images in series.items():
-            volume, places = to_volume(images)
-            result = self._segmenter.segment(volume.data, volume.affine)
-            for image in to_images(result, images, places, next(unused)):
-                stream.send_image(image)
-            if result.warnings:
-                level = (
-                    "WARNING  slantrt:"
-                    if result.passed
-                    else "ERROR    slantrt: QUALITY CHECK FAILED."
-                )
-                stream.send_text(f"{level} {' '.join(result.warnings)}")
-            stream.send_text(summary(result))
-            verdict = "passed" if result.passed else "FAILED"
-            self._log(f"{client}: series {index}, {volume.shape}, quality checks {verdict}")
+        stream, failure = MrdStream(request, self._limits), None
+        try:
+            with self._connected.taken_by(stream.client):
+                self._serve(stream, log)
+        except Exception as error:  # whatever one client causes, the others are still served
+            cause = explained(error)
+            log(str(cause))
+            failure = f"{ERROR} {cause}"
+        with contextlib.suppress(OSError):
+            stream.finish(failure)
+
+    def _serve(self, stream: MrdStream, log: Callable[[str], None]) -> None:
+        images: list[ismrmrd.Image | BadImage] = []
+        extras = self._extras
+        with contextlib.ExitStack() as place:
+            try:
+                for message in stream.messages(
+                    on_first_image=lambda: place.enter_context(self._served.taken_by(stream.client))
+                ):
+                    if isinstance(message, str):
+                        extras = extras_asked(message, extras)
+                    else:
+                        images.append(message)
+            except InputError:
+                if "source" in extras:  # since the console may keep only what comes back
+                    stream.send_all(sources(images))
+                raise
+            stream.send_all(answer(self._segmenter, images, extras, log))

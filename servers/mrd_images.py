@@ -1,71 +1,145 @@
-"""MRD images as a volume, and labels as MRD images on the same geometry."""
+"""Results as MRD images: the labels, the colour overlay, the report's pages and the sources."""
 
 from __future__ import annotations
 
+import base64
 import json
-from collections.abc import Iterator
+import uuid
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import ismrmrd
 import numpy as np
 
-from ..api.result import Result
 from ..core.errors import InputError
-from ..core.volume import Array, Volume
-from ..imaging.formats.stack import stack_slices
+from ..core.volume import Array
+from ..report.findings import QC_FAILED, Findings
+from .mrd_series import Stack
+
+_RGB = 6  # MRD's image type, which older releases of ismrmrd do not name
+_DERIVED = ["DERIVED", "SECONDARY", "M"]
+# Attributes and DICOM tags that describe the source's intensities, and so do not fit a result.
+_OF_INTENSITIES = ("WindowCenter", "WindowWidth", "RescaleSlope", "RescaleIntercept", "LUTFileName")
+_TAGS_OF_INTENSITIES = (
+    "00280106", "00280107", "00280120", "00281050", "00281051", "00281052", "00281053", "00281054",
+    "00281055",
+)  # fmt: skip
 
 
-def to_volume(images: list[ismrmrd.Image]) -> tuple[Volume, Array]:
-    """The volume (read, phase, slice), and each received slice's index on its third axis."""
-    if any(image.data.shape[0] != 1 for image in images):
-        raise InputError("the images have several channels; combine the coils first")
-    if len({image.data.shape[2:] for image in images}) > 1:
-        raise InputError("the slices differ in size")
-    corners, steps = [], []
-    for image in images:
-        size = np.array(image.data.shape[:0:-1])
-        axes = np.array([image.read_dir[:], image.phase_dir[:], image.slice_dir[:]], float)
-        axes *= (np.array(image.field_of_view[:]) / size)[:, None]
-        first = np.array(image.position[:]) - (size - 1) / 2 @ axes  # position is the centre
-        corners += [first + k * axes[2] for k in range(size[2])]
-        steps += [axes[:2]] * size[2]
-    order, affine = stack_slices(np.array(corners), np.array(steps))
-    data = np.concatenate([image.data[0] for image in images])[order]
-    return Volume((np.abs(data) if np.iscomplexobj(data) else data).T, affine), np.argsort(order)
-
-
-def summary(result: Result) -> str:
-    volumes = [
-        {"label": value, "name": result.names[value], "mm3": round(volume, 2)}
-        for value, volume in result.volumes.items()
-    ]
-    return json.dumps({"qc_passed": result.passed, "warnings": result.warnings, "volumes": volumes})
-
-
-def to_images(
-    result: Result, sources: list[ismrmrd.Image], places: Array, series: int
+def label_images(
+    labels: Array, stack: Stack, findings: Findings, index: int
 ) -> Iterator[ismrmrd.Image]:
-    """One label image for each source image, with its header."""
-    top = max(result.names)
+    """An int16 image for each of the stack's, in series ``index``. ``labels`` is on its grid."""
+    top = max(findings.volumes)
     if top > np.iinfo(np.int16).max:
         raise InputError(f"label {top} does not fit MRD's 16-bit images")
-    slices = result.labels.T[places].astype(np.int16)
-    ends = np.cumsum([source.data.shape[1] for source in sources])
-    for source, labels in zip(sources, np.split(slices, ends[:-1]), strict=True):
+    series = _Series(index, "slantrt", "labels", findings)
+    # The role keeps the scanner from scaling or filtering the values.
+    own = {"DataRole": "Quantitative", "WindowCenter": str(top // 2), "WindowWidth": str(top + 1)}
+    for source, slices in zip(stack.images, stack.indices, strict=True):
+        data = labels.T[slices][None].astype(np.int16)
+        yield series.image(source.getHead(), data, {**_inherited(source), **own})
+
+
+def overlay_images(
+    pictures: Sequence[Array], stack: Stack, findings: Findings, index: int
+) -> Iterator[ismrmrd.Image]:
+    """An RGB image for each of the stack's. ``pictures`` are its slices, as (row, column, RGB)."""
+    series = _Series(index, "slantrt_overlay", "overlay", findings)
+    own = {"DataRole": "Image", "InternalSend": "1"}  # which skips the scanner's later filters
+    for source, slices in zip(stack.images, stack.indices, strict=True):
+        data = np.moveaxis(np.array([pictures[k] for k in slices], np.uint16), 3, 0)
+        yield series.image(source.getHead(), data, {**_inherited(source), **own})
+
+
+def page_images(
+    pages: Sequence[Array], source: ismrmrd.Image, findings: Findings, index: int
+) -> Iterator[ismrmrd.Image]:
+    """A grey image for each page (row, column). They lie axially, so that no viewer turns them."""
+    series = _Series(index, "slantrt_report", "report", findings)
+    attributes = {
+        "DataRole": "Image",
+        "InternalSend": "1",
+        "ImageRowDir": ["1", "0", "0"],
+        "ImageColumnDir": ["0", "1", "0"],
+        "WindowCenter": "128",
+        "WindowWidth": "256",
+        **{name: value for name, value in source.meta.items() if name == "DicomJson"},
+    }
+    for number, page in enumerate(pages):
         header = source.getHead()
-        header.data_type, header.image_type = ismrmrd.DATATYPE_SHORT, ismrmrd.IMTYPE_MAGNITUDE
-        header.image_series_index, header.attribute_string_len = series, 0
-        image = ismrmrd.Image(header)
-        image.data[0] = labels
-        image.meta = dict(source.meta) | {
-            "DataRole": "Image",
+        header.read_dir[:], header.phase_dir[:] = (1, 0, 0), (0, 1, 0)
+        header.slice_dir[:], header.position[:] = (0, 0, 1), (0, 0, number)
+        header.field_of_view[:] = page.shape[1] / 4, page.shape[0] / 4, 1
+        header.flags, header.slice, header.image_index = 0, number, number + 1
+        yield series.image(header, page[None, None].astype(np.uint16), attributes)
+
+
+def source_image(source: ismrmrd.Image) -> ismrmrd.Image:
+    """A received image, marked so that the scanner does not turn it a second time."""
+    return _image(source.getHead(), source.data, {**source.meta, "Keep_image_geometry": "1"})
+
+
+class _Series:
+    """Names the images of one new series, in each form that a scanner or a converter reads."""
+
+    def __init__(self, index: int, name: str, content: str, findings: Findings) -> None:
+        self._index, self._uid = index, _new_uid()
+        self._name = name if findings.passed else name.replace("slantrt", "slantrt_QC_FAILED")
+        self._comments = [f"slantrt {content}, for research use", f"Made by {findings.made_by}"]
+        if not findings.passed:
+            self._comments.insert(0, " ".join([QC_FAILED, *findings.warnings]))
+
+    def image(self, header: Any, data: Array, attributes: dict[str, Any]) -> ismrmrd.Image:
+        """``data`` is (channel, slice, row, column). Three channels are red, green and blue."""
+        signed = data.dtype == np.int16
+        header.data_type = ismrmrd.DATATYPE_SHORT if signed else ismrmrd.DATATYPE_USHORT
+        header.image_type = _RGB if len(data) == 3 else ismrmrd.IMTYPE_MAGNITUDE
+        header.channels, header.matrix_size[:] = len(data), data.shape[:0:-1]
+        header.image_series_index = self._index
+        attributes = attributes | {
             "Keep_image_geometry": "1",
             "ImageProcessingHistory": ["SLANTRT"],
-            "WindowCenter": str(top // 2),
-            "WindowWidth": str(top + 1),
-            # The operator sees these two in the series list and on the image.
-            "SequenceDescriptionAdditional": "slantrt" if result.passed else "slantrt_QC_FAILED",
-            "ImageComments": "slantrt labels, for research use"
-            if result.passed
-            else "QUALITY CHECK FAILED. " + " ".join(result.warnings),
+            "ImageType": _DERIVED,
+            "SequenceDescriptionAdditional": self._name,
+            "SeriesDescriptionAdditional": f"_{self._name}",  # converters append it as it is
+            "ImageComments": self._comments[0],
+            "ImageComment": self._comments,  # the older name, whose values converters join
         }
-        yield image
+        if "DicomJson" in attributes:
+            attributes["DicomJson"] = self._derived_header(attributes["DicomJson"])
+        return _image(header, data, attributes)
+
+    def _derived_header(self, encoded: Any) -> Any:
+        """Update the source's DICOM header, which the reference client sends as JSON in base64.
+
+        Its converter copies that header into the new file, which would then have the identity of
+        the source, and could replace it in an archive.
+        """
+        try:
+            header = dict(json.loads(base64.b64decode(encoded)))
+        except (ValueError, TypeError, RecursionError):  # then no converter can read it either
+            return encoded
+        header = {tag: value for tag, value in header.items() if tag not in _TAGS_OF_INTENSITIES}
+        header |= {
+            "00080008": {"vr": "CS", "Value": _DERIVED},  # Image Type
+            "00080018": {"vr": "UI", "Value": [_new_uid()]},  # SOP Instance UID
+            "0020000E": {"vr": "UI", "Value": [self._uid]},  # Series Instance UID
+            "00204000": {"vr": "LT", "Value": [self._comments[0]]},  # Image Comments
+        }
+        return base64.b64encode(json.dumps(header).encode()).decode()
+
+
+def _inherited(source: ismrmrd.Image) -> dict[str, Any]:
+    return {name: value for name, value in source.meta.items() if name not in _OF_INTENSITIES}
+
+
+def _image(header: Any, data: Array, attributes: dict[str, Any]) -> ismrmrd.Image:
+    header.attribute_string_len = 0
+    image = ismrmrd.Image(header)
+    image.data[:], image.meta = data, attributes
+    return image
+
+
+def _new_uid() -> str:
+    return f"2.25.{uuid.uuid4().int}"  # DICOM's root for UIDs that are made from a UUID

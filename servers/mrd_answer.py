@@ -1,0 +1,132 @@
+"""From the images that a client sent to the messages that answer them. No socket is involved."""
+
+from __future__ import annotations
+
+import itertools
+import json
+from collections.abc import Callable, Collection, Iterator, Sequence
+
+import ismrmrd
+
+from ..api.segmenter import Segmenter
+from ..core.errors import InputError
+from ..report.findings import QC_FAILED, Findings
+from ..report.overlay import overlay_slices
+from ..report.pages import report_pages
+from .connections import explained
+from .mrd_images import label_images, overlay_images, page_images, source_image
+from .mrd_series import stack_images
+from .mrd_stream import BadImage
+
+ERROR, WARNING = "ERROR    slantrt:", "WARNING  slantrt:"  # a console reads the level from these
+# What may follow the labels, by the client's parameter in lower case.
+_EXTRAS = {"sendoverlay": "overlay", "sendreport": "report", "sendoriginal": "source"}
+_SWITCHES = {"true": True, "1": True, "false": False, "0": False}
+_NOT_ANATOMY = (ismrmrd.IMTYPE_PHASE, ismrmrd.IMTYPE_IMAG)
+
+Message = ismrmrd.Image | str
+
+
+def extras_asked(parameters: object, default: Collection[str] = ()) -> frozenset[str]:
+    """Which of "overlay", "report" and "source" to send.
+
+    Args:
+        parameters: The client's JSON, as text or parsed, such as
+            ``{"parameters": {"sendOverlay": true}}``. Anything else asks for nothing.
+        default: What to send where the client does not say.
+    """
+    if isinstance(parameters, str):
+        try:
+            parameters = json.loads(parameters)
+        except (ValueError, RecursionError):
+            parameters = None
+    if isinstance(parameters, dict):
+        parameters = parameters.get("parameters", parameters)
+    wanted = dict.fromkeys(default, True)
+    for name, value in parameters.items() if isinstance(parameters, dict) else ():
+        # Clients send both JSON's booleans and the texts "True" and "False".
+        switch = _SWITCHES.get(str(value).strip().lower()) if isinstance(value, str | int) else None
+        if name.lower() in _EXTRAS and switch is not None:
+            wanted[_EXTRAS[name.lower()]] = switch
+    return frozenset(extra for extra, switch in wanted.items() if switch)
+
+
+def answer(
+    segmenter: Segmenter,
+    images: Sequence[ismrmrd.Image | BadImage],
+    extras: Collection[str] = (),
+    log: Callable[[str], None] = lambda line: None,
+) -> Iterator[Message]:
+    """Segment each series, and yield the images and texts to send back.
+
+    A series that cannot be segmented gives a text that says why, and does not affect the others.
+
+    Args:
+        segmenter: The model.
+        images: All that the client sent.
+        extras: What to send besides the labels, as `extras_asked` returns it.
+        log: Is given a line about each series.
+    """
+    series: dict[int, list[ismrmrd.Image | BadImage]] = {}
+    for image in images:
+        if isinstance(image, BadImage) or image.image_type not in _NOT_ANATOMY:
+            series.setdefault(image.image_series_index, []).append(image)
+    used = {image.image_series_index for image in images}
+    unused = itertools.filterfalse(used.__contains__, range(100, 2**16))
+    problems, labelled = [] if series else ["no magnitude images were sent"], False
+    for index, members in series.items():
+        try:
+            yield from _answer_series(segmenter, members, extras, unused, log)
+            labelled = True
+        except Exception as error:
+            problems.append(f"series {index} was not segmented: {explained(error)}")
+    if "source" in extras:
+        yield from sources(images)
+    for problem in problems:
+        log(problem)
+        # A console may treat an error as the end of the job, which a localiser should not be.
+        yield f"{WARNING if labelled else ERROR} {problem}"
+
+
+def sources(images: Sequence[ismrmrd.Image | BadImage]) -> Iterator[ismrmrd.Image]:
+    """The received images, ready to be sent back."""
+    return (source_image(image) for image in images if not isinstance(image, BadImage))
+
+
+def _answer_series(
+    segmenter: Segmenter,
+    images: Sequence[ismrmrd.Image | BadImage],
+    extras: Collection[str],
+    indices: Iterator[int],
+    log: Callable[[str], None],
+) -> Iterator[Message]:
+    for image in images:
+        if isinstance(image, BadImage):
+            raise InputError(image.problem)
+    stack = stack_images(images)
+    result = segmenter.segment(stack.volume.data, stack.volume.affine)
+    result.warnings[:0] = stack.warnings
+    findings = Findings.of(result.record, result._segmentation.table)
+    outcome = "passed" if findings.passed else "FAILED"
+    log(f"series {images[0].image_series_index}, {stack.volume.shape}, quality checks {outcome}")
+
+    yield from label_images(result.labels, stack, findings, next(indices))
+    if "overlay" in extras:
+        pictures = list(overlay_slices(stack.volume.data, result.labels, findings))
+        yield from overlay_images(pictures, stack, findings, next(indices))
+    if "report" in extras:
+        yield from page_images(report_pages(findings), stack.images[0], findings, next(indices))
+    if findings.warnings:
+        level = WARNING if findings.passed else f"{ERROR} {QC_FAILED}"
+        yield f"{level} {' '.join(findings.warnings)}"
+    yield _summary(findings)
+
+
+def _summary(findings: Findings) -> str:
+    volumes = [
+        {"label": label.value, "name": label.name, "mm3": findings.volumes[label.value]}
+        for label in findings.table.regions
+    ]
+    return json.dumps(
+        {"qc_passed": findings.passed, "warnings": findings.warnings, "volumes": volumes}
+    )
