@@ -1,0 +1,199 @@
+"""The DICOM node's folder, which holds every study from its first image until its results are out.
+
+    incoming/STUDY/images/    received, and not yet segmented
+    outgoing/RECEIPT/         the same folder, renamed once all its results/ are on disk
+    answered/RECEIPT          an empty file, which stays after the folder has been deleted
+
+Each step is one rename or one deletion, so that a node that is killed can go on where it was.
+All names are hashes: nothing that a sender chose becomes part of a path or a log.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import os
+import shutil
+import threading
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import filelock
+
+from ..core.errors import InputError, SlantError
+from ..core.files import ensure_writable, write_files
+
+
+class NoRoom(SlantError):
+    """Storing an image would take its study, or the whole spool, over the limit."""
+
+
+@dataclass(frozen=True)
+class Study:
+    """The state of a folder in ``incoming`` at one moment."""
+
+    name: str
+    folder: Path
+    size: int  # bytes
+    last_arrival: float  # seconds since the epoch
+    # Whether the last sender ended its association in order. Otherwise more images may follow.
+    released: bool = False
+
+    @property
+    def images(self) -> Path:
+        """The folder of its DICOM files."""
+        return self.folder / "images"
+
+
+def hashed(*parts: object) -> str:
+    """A name that stands for the parts, and does not reveal them."""
+    return hashlib.sha256(repr([str(part) for part in parts]).encode()).hexdigest()[:20]
+
+
+class Spool:
+    """Keeps images and results on disk. Any thread may call its methods.
+
+    Args:
+        folder: Where. Only one node at a time may use it.
+        study_bytes: The most that one study's images may take.
+        total_bytes: The most that all images may take.
+
+    Raises:
+        InputError: The folder cannot be written, or another node uses it.
+    """
+
+    def __init__(self, folder: Path, study_bytes: int, total_bytes: int) -> None:
+        self._study_bytes, self._total_bytes = study_bytes, total_bytes
+        self._incoming, self._outgoing = folder / "incoming", folder / "outgoing"
+        self._answered = folder / "answered"
+        ensure_writable(folder)
+        for own in (folder, self._incoming, self._outgoing, self._answered):
+            own.mkdir(0o700, parents=True, exist_ok=True)
+        self._owner = filelock.FileLock(folder / "lock", thread_local=False)
+        try:
+            self._owner.acquire(timeout=0)
+        except filelock.Timeout as error:
+            raise InputError(
+                f"{folder}: another node uses it; give each its own --spool"
+            ) from error
+        self._lock = threading.Lock()
+        for partial in folder.glob("*/*/*/.slantrt-*.partial"):  # which a kill left behind
+            partial.unlink()
+        self._studies = {
+            study.name: Study(study.name, study, _size(study), _last_arrival(study))
+            for study in self._incoming.iterdir()
+            if study.is_dir()
+        }
+        self._undelivered = {job: _size(job) for job in self._outgoing.iterdir() if job.is_dir()}
+
+    def close(self) -> None:
+        """Let another node use the folder."""
+        self._owner.release()
+
+    def store(self, name: str, instance: str, content: bytes) -> None:
+        """Add a file to the study ``name``, or replace it. It is on disk when this returns."""
+        with self._lock:
+            study = self._studies.get(name) or Study(name, self._incoming / name, 0, 0)
+            file = study.images / f"{instance}.dcm"
+            growth = len(content) - (file.stat().st_size if file.exists() else 0)
+            if study.size + growth > self._study_bytes:
+                raise NoRoom(f"the study is over the limit of {self._study_bytes >> 20} MB")
+            total = sum(s.size for s in self._studies.values()) + sum(self._undelivered.values())
+            if total + growth > self._total_bytes:
+                raise NoRoom(f"the spool is at its limit of {self._total_bytes >> 20} MB")
+            write_files({file: content})
+            _flush(study.images, *([] if study.size else [study.folder, self._incoming]))
+            self._studies[name] = Study(name, study.folder, study.size + growth, time.time())
+
+    def mark_released(self, names: Iterable[str]) -> None:
+        """Note that the sender of these studies has finished in order."""
+        with self._lock:
+            for name in self._studies.keys() & names:
+                self._studies[name] = replace(self._studies[name], released=True)
+
+    def studies(self) -> list[Study]:
+        """The studies that have no results yet, the oldest first."""
+        with self._lock:
+            return sorted(self._studies.values(), key=lambda study: study.last_arrival)
+
+    def note_problem(self, study: Study, problem: str) -> Path:
+        """Write why a study has no results beside its images, and return that file."""
+        note = study.folder / "problem.txt"
+        write_files({note: f"{problem}\n".encode(errors="replace")})
+        return note
+
+    def is_answered(self, receipt: str) -> bool:
+        """Whether results were made under this receipt, which may end in the wildcard ``*``."""
+        # In this order, since a receipt is written before its folder is deleted.
+        return any(self._outgoing.glob(receipt)) or any(self._answered.glob(receipt))
+
+    def commit(self, study: Study, receipt: str, results: Iterable[bytes]) -> bool:
+        """Hand a study's results over for delivery. Returns False if it has changed meanwhile."""
+        folder = study.folder / "results"
+        shutil.rmtree(folder, ignore_errors=True)  # those of an attempt that was cut short
+        for number, content in enumerate(results):
+            write_files({folder / f"{number:05}.dcm": content})
+        _flush(folder, study.folder)
+        with self._lock:
+            if not self._is_current(study):
+                return False
+            job = study.folder.rename(self._outgoing / receipt)
+            self._undelivered[job] = self._studies.pop(study.name).size
+        _flush(self._outgoing, self._incoming)
+        return True
+
+    def discard(self, study: Study) -> bool:
+        """Delete a study. Returns False, and keeps it, if it has changed meanwhile."""
+        with self._lock:
+            if current := self._is_current(study):
+                shutil.rmtree(study.folder)
+                del self._studies[study.name]
+            return current
+
+    def undelivered(self) -> list[str]:
+        """The receipts of the studies whose results have not all arrived."""
+        with self._lock:
+            return [job.name for job in self._undelivered]
+
+    def unsent(self, receipt: str) -> list[Path]:
+        """The result files that are left to send. Delete each once it has arrived."""
+        return sorted((self._outgoing / receipt).glob("results/*.dcm"))
+
+    def delivered(self, receipt: str) -> None:
+        """Delete the images of a study whose results have all arrived, and keep its receipt."""
+        (self._answered / receipt).touch()
+        _flush(self._answered)
+        shutil.rmtree(self._outgoing / receipt)
+        with self._lock:
+            del self._undelivered[self._outgoing / receipt]
+
+    def forget_receipts(self, before: float) -> None:
+        """Delete the receipts that are older than a time, in seconds since the epoch."""
+        for receipt in self._answered.iterdir():
+            if receipt.stat().st_mtime < before:
+                receipt.unlink()
+
+    def _is_current(self, study: Study) -> bool:
+        now = self._studies[study.name]
+        return (now.size, now.last_arrival) == (study.size, study.last_arrival)
+
+
+def _size(study: Path) -> int:
+    return sum(file.stat().st_size for file in study.glob("images/*"))
+
+
+def _last_arrival(study: Path) -> float:
+    return max(path.stat().st_mtime for path in [*study.glob("images/*")] or [study])
+
+
+def _flush(*folders: Path) -> None:
+    """Make the names in these folders outlast a power cut. Windows has no such call."""
+    for folder in folders:
+        with contextlib.suppress(OSError):
+            handle = os.open(folder, os.O_RDONLY)
+            try:
+                os.fsync(handle)
+            finally:
+                os.close(handle)
