@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.volume import Array, Volume, apply_affine, grid_affine
+from .sampling import find_sampler
 
 _STIFFNESS = 0.3  # cost of squared shear and uneven stretch, against the unexplained variance
 
@@ -107,6 +108,9 @@ def _sample(image: Volume, pose: Array, columns: Array) -> tuple[Array, Array]:
     """Trilinear values and their gradients per millimetre, on an isotropic RAS grid."""
     spacing = float(image.spacing[0])
     voxels = (grid_affine(1 / spacing, -image.affine[:3, 3] / spacing) @ pose)[:3] @ columns
+    if sampler := find_sampler():
+        found = sampler.values_and_slopes(image.data, voxels)
+        return found[0], found[1:] / spacing
     np.clip(voxels, 0, np.array(image.shape)[:, None] - 1.001, out=voxels)
     base = np.floor(voxels)
     fx, fy, fz = (voxels - base).astype(np.float32)

@@ -17,11 +17,9 @@ def clean(scan: Volume) -> tuple[Volume, list[str]]:
     sample = data.reshape(-1)[:: max(1, data.size // 400_000) | 1].astype(np.float64)
     sample = sample[np.isfinite(sample)]
     low, top, padding = _levels(sample)
-    work: Array = data.astype(
-        np.float64 if data.dtype.itemsize > 4 or top - low > 1e30 else np.float32
-    )
+    wide = data.dtype.itemsize > 4 or top - low > 1e30
     with np.errstate(over="ignore", invalid="ignore"):
-        work -= low
+        work: Array = np.subtract(data, low, dtype=np.float64 if wide else np.float32)
         work /= top - low
     if data.dtype.kind == "f" and not (finite := np.isfinite(data)).all():
         warnings.append(f"{finite.size - finite.sum()} NaN or infinite voxels were taken as empty")

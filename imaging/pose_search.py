@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,11 +12,15 @@ from ..core.volume import Array, Volume, apply_affine, grid_affine, triple
 
 # A typical adult brain is this much smaller, along each axis, than an MNI template.
 TYPICAL_SCALE = 0.9
-_PITCHES = (-50, -25, 0, 25, 50)
-_ROLLS_AND_YAWS = (-32, 0, 32)
+
+Angles = tuple[float, float, float]  # pitch, roll and yaw in degrees
+UPRIGHT: list[Angles] = [(pitch, 0, 0) for pitch in (-25, 0, 25)]
+ALL_ANGLES: list[Angles] = list(
+    itertools.product((-50, -25, 0, 25, 50), (-32, 0, 32), (-32, 0, 32))
+)
 
 
-def rotation(degrees: Array | tuple[float, float, float]) -> Array:
+def rotation(degrees: Array | Angles) -> Array:
     """The 3x3 matrix that turns about x, then y, then z."""
     matrix = np.eye(3)
     for axis, angle in enumerate(np.radians(degrees)):
@@ -28,7 +33,12 @@ def rotation(degrees: Array | tuple[float, float, float]) -> Array:
 
 
 def search_poses(
-    scan: Volume, points: Array, values: Array, count: int, threads: int | None = None
+    scan: Volume,
+    points: Array,
+    values: Array,
+    angles: Sequence[Angles],
+    count: int,
+    threads: int | None = None,
 ) -> list[Array]:
     """Return the ``count`` best maps from template to scan coordinates, best first.
 
@@ -46,8 +56,8 @@ def search_poses(
     inside = tuple(slice(size) for size in scan.shape)
     least_variance = 1e-3 * float(scan.data.max()) ** 2
 
-    def best_shift(angles: tuple[float, float, float]) -> tuple[float, Array]:
-        linear = rotation(angles) * TYPICAL_SCALE
+    def best_shift(turn: Angles) -> tuple[float, Array]:
+        linear = rotation(turn) * TYPICAL_SCALE
         offsets = np.rint((centre - points) @ linear.T / spacing).astype(np.intp)
         cells = np.ravel_multi_index(tuple(offsets.T), shape, mode="wrap")
         support, pattern = (
@@ -68,7 +78,7 @@ def search_poses(
         pose[:3, :3] = linear
         return float(score.max()), pose
 
-    found = each(best_shift, itertools.product(_PITCHES, _ROLLS_AND_YAWS, _ROLLS_AND_YAWS), threads)
+    found = each(best_shift, angles, threads)
     found.sort(key=lambda entry: -entry[0])
     return [pose for _, pose in found[:count]]
 

@@ -6,15 +6,25 @@ a stripped skull changes little. Nothing is random, and no result depends on the
 
 from __future__ import annotations
 
+import threading
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
 from ..core.threads import both, each
 from ..core.volume import Array, Volume, apply_affine, grid_affine
 from .affine_fit import Samples, in_view, refine, values_at
-from .pose_search import resized, search_poses, turned_poses
+from .bias import STRONG_SHADING, broad_shading, strength
+from .pose_search import (
+    ALL_ANGLES,
+    TYPICAL_SCALE,
+    UPRIGHT,
+    Angles,
+    resized,
+    search_poses,
+    turned_poses,
+)
 from .resample import block_mean, enclosing_grid, resample, shrink, smooth
 
 _FINEST_MM = 2.0
@@ -22,8 +32,6 @@ _SAMPLES = 50_000, 8_000, 1_500  # at 2, 4 and 8 mm
 _SMALL_BRAIN = 0.82  # of the template's size
 _RIM = 0.08  # of the blurred mask: about 4 mm beyond its edge
 _INTERIOR = 0.97  # of the mask blurred further: about 7 mm within it, beyond any skull's blur
-
-Fit = tuple[float, Array]  # a similarity and its pose
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +41,7 @@ class Alignment:
     to_scan: Array  # template RAS to scan RAS
     similarity: float  # correlation inside the brain and its rim, after removing linear shading
     contrast: float  # correlation of fine detail inside the brain; negative if white matter is dark
-    rival: float  # how much better the template fits after a quarter or half turn, if it does
+    rival: float  # above zero if the template fits better after a quarter or half turn
     coverage: float  # share of the template's brain inside the field of view
 
     @property
@@ -46,6 +54,25 @@ class Alignment:
     def scales(self) -> Array:
         """The brain's size relative to the template along its principal axes, largest first."""
         return np.asarray(np.linalg.svd(self.to_scan[:3, :3], compute_uv=False))
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    """A pose, with the `Alignment` measures of the same names."""
+
+    pose: Array
+    similarity: float
+    contrast: float
+
+    @property
+    def score(self) -> float:
+        """A head's outline fits many poses, so the detail inside it counts as well."""
+        return self.similarity + 2 * self.contrast
+
+    @property
+    def convincing(self) -> bool:
+        """Whether the fit is better than any that a wrong pose has been seen to reach."""
+        return self.similarity > 0.78 and self.contrast > 0.36
 
 
 class _Template:
@@ -61,8 +88,12 @@ class _Template:
             Samples.of(level, region.data > 0.5, most)
             for level, region, most in zip(_pyramid(small), regions, _SAMPLES, strict=True)
         ]
+        self.centre = self.levels[1].points.mean(axis=0)
+        self._image, self._mask = small, brain
         interior = smooth(np.pad(brain.data, 4), 8)[4:-4, 4:-4, 4:-4] > _INTERIOR
-        self.interior = Samples.of(_tissue_only(small, small.data[interior]), interior, _SAMPLES[0])
+        self._interior = Samples.of(
+            _tissue_only(small, small.data[interior]), interior, _SAMPLES[0]
+        )
         core = blurred > 0.95
         # Fluid is dark in FLAIR too, so only tissue tells T1 contrast from others.
         self._tissue = core & (small.data > np.percentile(small.data[core], 15))
@@ -74,6 +105,28 @@ class _Template:
         expected = self._detail.data
         return float(found @ expected / (np.linalg.norm(found) * np.linalg.norm(expected) + 1e-20))
 
+    def settle(self, scan: Volume, image: Volume, pose: Array) -> Array:
+        """Refine a pose on the brain's interior alone. ``image`` is ``scan`` at 2 mm.
+
+        The rim finds the brain, but a skull and its absence pull the pose 3 mm apart. The interior
+        gives one pose for both.
+        """
+        corrected, shading = self.unshaded(image, pose)
+        image = corrected if shading > STRONG_SHADING else image
+        tissue = _tissue_only(image, values_at(image, pose, self._interior.points))
+        return refine(tissue, scan, self._interior, pose, 16)[1]
+
+    def unshaded(self, image: Volume, pose: Array) -> tuple[Volume, float]:
+        """The image divided by the broad shading found in the brain, and the strength of that."""
+        coarse = block_mean(image, (2, 2, 2))
+        mask = Volume(self._mask.data, pose @ self._mask.affine)
+        brain = resample(mask, coarse.shape, coarse.affine, order=0).data > 0.5
+        aligned = Volume(self._image.data, pose @ self._image.affine)
+        expected = resample(aligned, coarse.shape, coarse.affine, order=0).data
+        field = np.exp(broad_shading(coarse.data, brain, expected)[0])
+        fine = resample(coarse.with_data(field), image.shape, image.affine, extend=True).data
+        return image.with_data(image.data / fine), strength(field, brain)
+
     def _fine_detail(self, data: Array) -> Array:
         weight = (self._tissue & (data > 0)).astype(np.float32)
         surround = smooth(data * weight, 8) / (smooth(weight, 8) + 1e-6)
@@ -84,56 +137,105 @@ class Registrar:
     """Aligns scans to one template. Safe to share between threads."""
 
     def __init__(self, template: Volume, mask: Volume, threads: int | None = None) -> None:
-        self._threads = threads
-        # Sampled while the first scan is.
-        self._template = cache(lambda: _Template(template, mask, threads))
+        self._sources, self._threads = (template, mask), threads
+        self._sampled: _Template | None = None
+        self._lock = threading.Lock()
 
     def align(self, scan: Volume) -> Alignment:
-        """Register a scan whose background is near zero."""
+        """Register a scan in RAS order whose background is near zero.
+
+        Most heads lie upright and are evenly lit, and a short search fits them beyond doubt. Each
+        further step is taken only while there is doubt.
+        """
         threads = self._threads
 
-        def sampled() -> tuple[Volume, list[Volume]]:
-            image = _isotropic(scan, threads)
-            return image, _scan_pyramid(image)
+        def sampled() -> _Matcher:
+            return _Matcher(scan, _isotropic(scan, threads), threads)
 
-        template, pair = both(self._template, sampled, threads)
-        image, levels = pair
+        template, matcher = both(self._template, sampled, threads)
+        image, fit = matcher.image, matcher.search(template, UPRIGHT)
+        if not fit.convincing:
+            fit = matcher.search(template, ALL_ANGLES)
+        if not fit.convincing:
+            # Shading may be the cause. With its brightness evened out, the head can be found,
+            # though not its size. The shading is then measured well inside the skull.
+            rough = _Matcher(scan, _evened(image), threads).search(template, ALL_ANGLES).pose
+            starts = [resized(rough, template.centre, s) for s in (_SMALL_BRAIN, TYPICAL_SCALE)]
+            unshaded = _Matcher(scan, template.unshaded(image, starts[0])[0], threads)
+            if (second := unshaded.refined(template, starts)).score > fit.score:
+                matcher, fit = unshaded, second
+        pose, contrast, lead = template.settle(scan, image, fit.pose), fit.contrast, -1.0
+        if not fit.convincing:
+            # In a shrunken brain the rim and the interior disagree, and the detail follows this.
+            contrast = max(contrast, template.contrast(matcher.image, pose, threads))
+            lead = matcher.best_rival(template, fit.pose).score - fit.score
+        coverage = float(in_view(scan, pose, template.brain).mean())
+        return Alignment(pose, fit.similarity, contrast, lead, coverage)
 
-        def best(poses: list[Array], level: int, steps: int, keep: int) -> list[Fit]:
-            fits = [refine(levels[level], scan, template.levels[level], p, steps) for p in poses]
-            return sorted(fits, key=lambda fit: -fit[0])[:keep]
+    def _template(self) -> _Template:
+        """Sampled once, while the first scan is."""
+        with self._lock:
+            self._sampled = self._sampled or _Template(*self._sources, self._threads)
+            return self._sampled
 
-        points, values = template.levels[1].points, template.levels[1].values
-        centre, starts = points.mean(axis=0), search_poses(levels[2], points, values, 8, threads)
-        rough = best([pose for _, pose in best(starts, 2, 14, keep=2)], 1, 10, keep=1)
+
+class _Matcher:
+    """The steps of fitting a template to one scan. A pose maps template RAS to scan RAS."""
+
+    def __init__(self, scan: Volume, image: Volume, threads: int | None) -> None:
+        """``image`` is ``scan`` on an isotropic grid."""
+        self.image, self._scan, self._threads = image, scan, threads
+        self._levels = _scan_pyramid(image)
+
+    def search(self, template: _Template, angles: Sequence[Angles]) -> _Fit:
+        """Find the head at any shift and near any of these rotations, and refine that pose."""
+        samples, count = template.levels[1], min(8, (len(angles) + 1) // 2)
+        starts = search_poses(
+            self._levels[2], samples.points, samples.values, angles, count, self._threads
+        )
+        return self.refined(template, starts)
+
+    def refined(self, template: _Template, starts: list[Array]) -> _Fit:
+        """The best fit that any of these poses leads to, from 8 mm down to 2 mm."""
+        rough = self._best(template, self._best(template, starts, 2, 14, keep=2), 1, 10, keep=1)
         # With little contrast, the template can swell until it fits the scalp. A second start
         # from well inside the skull does not, and the sharpest level tells the two apart.
-        rough += best([resized(rough[0][1], centre, _SMALL_BRAIN)], 1, 14, keep=1)
-        if np.abs(apply_affine(rough[0][1] - rough[1][1], points)).max() < _FINEST_MM:
+        small = resized(rough[0], template.centre, _SMALL_BRAIN)
+        rough += self._best(template, [small], 1, 14, keep=1)
+        if np.abs(apply_affine(rough[0] - rough[1], template.levels[1].points)).max() < _FINEST_MM:
             rough.pop()
+        fits = each(lambda pose: self.finish(template, pose, 8), rough, self._threads)
+        return max(fits, key=lambda fit: fit.score)
 
-        def finish(pose: Array, steps: int) -> tuple[float, float, float, Array]:
-            """A head's outline fits many poses, so the detail inside it counts as well."""
-            ((similarity, pose),) = best([pose], 0, steps, keep=1)
-            contrast = template.contrast(image, pose, threads)
-            return similarity + contrast, similarity, contrast, pose
+    def finish(self, template: _Template, pose: Array, steps: int) -> _Fit:
+        similarity, pose = refine(self._levels[0], self._scan, template.levels[0], pose, steps)
+        return _Fit(pose, similarity, template.contrast(self.image, pose, self._threads))
 
-        finished = each(lambda fit: finish(fit[1], 8), rough, threads)
-        score, similarity, contrast, pose = max(finished, key=lambda f: f[0])
+    def best_rival(self, template: _Template, pose: Array) -> _Fit:
+        """The best fit after a quarter or half turn, as a wrong header would need."""
+        turned = self._best(template, turned_poses(pose, template.centre), 2, 6, keep=3)
+        return self.finish(template, self._best(template, turned, 1, 8, keep=1)[0], 2)
 
-        def best_rival() -> float:
-            turned = [pose for _, pose in best(turned_poses(pose, centre), 2, 6, keep=3)]
-            return finish(best(turned, 1, 8, keep=1)[0][1], 2)[0]
+    def _best(
+        self, template: _Template, poses: list[Array], level: int, steps: int, keep: int
+    ) -> list[Array]:
+        image, samples = self._levels[level], template.levels[level]
+        fits = [refine(image, self._scan, samples, pose, steps) for pose in poses]
+        return [pose for _, pose in sorted(fits, key=lambda fit: -fit[0])[:keep]]
 
-        def settled() -> Array:
-            """The rim finds the brain, but a skull and its absence pull it 3 mm apart. The
-            interior alone settles both on one pose."""
-            inside = values_at(image, pose, template.interior.points)
-            return refine(_tissue_only(image, inside), scan, template.interior, pose, 16)[1]
 
-        rival, final = both(best_rival, settled, threads)
-        coverage = float(in_view(scan, final, template.brain).mean())
-        return Alignment(final, similarity, contrast, rival - score, coverage)
+def _evened(image: Volume) -> Volume:
+    """Divide an image by the brightness of the thick tissue within about 15 mm of each voxel.
+
+    This needs no pose, and removes a coil's shading whatever its shape.
+    """
+    thick = block_mean(image.with_data(_remove_thin_layers(image.data)), (4, 4, 4))
+    squares, values = (smooth(np.pad(thick.data**power, 4), 6) for power in (3, 2))
+    level = (squares / (values + 1e-12))[4:-4, 4:-4, 4:-4]
+    level = thick.with_data(np.maximum(level, 0.08 * level.max() + 1e-12))
+    return image.with_data(
+        image.data / resample(level, image.shape, image.affine, extend=True).data
+    )
 
 
 def _isotropic(volume: Volume, threads: int | None) -> Volume:

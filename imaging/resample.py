@@ -6,28 +6,43 @@ import itertools
 import math
 
 import numpy as np
-import SimpleITK as sitk
-from nibabel import orientations
 
-from ..core.threads import each
-from ..core.volume import Array, Triple, Volume, apply_affine, c_order, grid_affine, triple
+from ..core.threads import cores, each
+from ..core.volume import (
+    Array,
+    Candidates,
+    Triple,
+    Volume,
+    apply_affine,
+    c_order,
+    grid_affine,
+    triple,
+)
+from .sampling import find_sampler
 
-_CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
-_REVERSED = [2, 1, 0, 3]
-_CHUNK = 1 << 15
+CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
+_SPLINE_REACH = 10  # voxels, beyond which a value moves a B-spline by under 2e-6 of itself
 
 
 def to_ras(volume: Volume) -> Volume:
     """Permute and flip the axes to the order nearest RAS. No voxel is interpolated."""
-    order = orientations.io_orientation(volume.affine)
-    data = orientations.apply_orientation(volume.data, order)
-    affine = volume.affine @ orientations.inv_ornt_aff(order, volume.shape)
-    return Volume(c_order(data), affine)
+    left, _, right = np.linalg.svd(volume.affine[:3, :3] / volume.spacing)
+    turn = left @ right
+    # As nibabel does it: each voxel axis in turn takes the nearest direction that is still free.
+    to_old = np.diag([0.0, 0.0, 0.0, 1.0])
+    for old in range(3):
+        new = int(np.abs(turn[:, old]).argmax())
+        to_old[old, new] = -1 if turn[new, old] < 0 else 1
+        to_old[old, 3] = volume.shape[old] - 1 if turn[new, old] < 0 else 0
+        turn[new] = 0
+    data = np.flip(volume.data, tuple(np.flatnonzero(to_old[:3, :3].sum(axis=1) < 0)))
+    data = data.transpose(np.abs(to_old[:3, :3]).argmax(axis=0))
+    return Volume(c_order(data), volume.affine @ to_old)
 
 
 def box_corners(shape: Triple) -> Array:
     """The voxel indices of a grid's eight corners."""
-    return np.asarray(_CORNERS * (np.array(shape) - 1))
+    return np.asarray(CORNERS * (np.array(shape) - 1))
 
 
 def block_mean(volume: Volume, factors: Triple) -> Volume:
@@ -69,16 +84,30 @@ def resample(
 ) -> Volume:
     """Sample a volume on another grid, by nearest (0), linear (1) or cubic (3) interpolation.
 
-    Points outside the volume become zero, or with ``extend`` take the nearest voxel's value.
+    Points over half a voxel outside the volume become zero, or with ``extend`` take the value at
+    its edge. The result is FP32, except that order 0 keeps the type. Cubic means a B-spline.
     """
-    # ITK sees only voxel indices, so it never has to accept a sheared direction matrix.
-    matrix, data = np.linalg.inv(volume.affine) @ affine, volume.data
-    if order < 3:  # ITK copies what it is given, and only a spline depends on all of it
-        corners, last = apply_affine(matrix, box_corners(shape)), np.array(volume.shape) - 1
-        low = np.clip(corners.min(axis=0) - 1, 0, last).astype(int)
-        high = np.clip(corners.max(axis=0) + 2, 0, last).astype(int)
+    matrix = np.linalg.inv(volume.affine) @ affine
+    # Only the part that is read need be copied or filtered.
+    corners, last = apply_affine(matrix, box_corners(shape)), np.array(volume.shape) - 1
+    reach = _SPLINE_REACH if order == 3 else 1
+    low = np.clip(corners.min(axis=0) - reach, 0, last).astype(int)
+    high = np.clip(corners.max(axis=0) + reach + 1, 0, last).astype(int)
+    data, sampler = volume.data, find_sampler()
+    if order == 3 or sampler is None or not data.flags.c_contiguous:
         data, matrix = data[tuple(map(slice, low, high + 1))], grid_affine(1, -low) @ matrix
-    matrix = matrix[np.ix_(_REVERSED, _REVERSED)]
+    run = sampler.resample if sampler else _resample_with_itk
+    return Volume(run(data, matrix, shape, order, extend, threads), affine)
+
+
+def _resample_with_itk(
+    data: Array, matrix: Array, shape: Triple, order: int, extend: bool, threads: int | None
+) -> Array:
+    """Several times slower than `Sampler.resample`, for where that was not compiled."""
+    import SimpleITK as sitk
+
+    # ITK sees only voxel indices, so it never has to accept a sheared direction matrix.
+    matrix = matrix[np.ix_([2, 1, 0, 3], [2, 1, 0, 3])]
     resampler = sitk.ResampleImageFilter()
     resampler.SetSize(shape[::-1])
     resampler.SetTransform(
@@ -88,10 +117,10 @@ def resample(
         {0: sitk.sitkNearestNeighbor, 1: sitk.sitkLinear, 3: sitk.sitkBSpline}[order]
     )
     resampler.SetUseNearestNeighborExtrapolator(extend)
-    if threads:
-        resampler.SetNumberOfWorkUnits(threads)
-    result = resampler.Execute(sitk.GetImageFromArray(np.ascontiguousarray(data)))
-    return Volume(sitk.GetArrayFromImage(result), affine)
+    resampler.SetNumberOfWorkUnits(cores(threads))
+    source = np.ascontiguousarray(data, np.float32 if order else None)
+    image = sitk.GetImageFromArray(source.view(np.uint8) if source.dtype == bool else source)
+    return np.asarray(sitk.GetArrayFromImage(resampler.Execute(image)).view(source.dtype))
 
 
 def resample_labels(
@@ -99,45 +128,80 @@ def resample_labels(
 ) -> Volume:
     """Give each voxel the label with the largest trilinear weight among its eight neighbours.
 
-    Nearest-neighbour sampling would leave the source grid's staircase on every boundary.
+    Label 0 surrounds the volume, and none is negative. Nearest-neighbour sampling would leave
+    the source grid's staircase on every boundary.
     """
-    padded = np.pad(labels.data, 1)
-    source = labels.affine @ grid_affine(1, -1)
-    origin = padded[:-1, :-1, :-1]
-    mixed = np.zeros(origin.shape, bool)
-    for x, y, z in _CORNERS[1:]:
-        mixed |= padded[x:, y:, z:][: len(origin), : origin.shape[1], : origin.shape[2]] != origin
-
-    # One nearest-neighbour pass over the cells settles all but those that a boundary crosses.
-    undecided = int(padded.max()) + 1
-    cells = origin.astype(np.min_scalar_type(undecided))
-    cells[mixed] = undecided
-    cell_grid = Volume(cells, source @ grid_affine(1, 0.5))
-    result = resample(cell_grid, shape, affine, order=0, threads=threads).data
-    flat = result.reshape(-1)
-    boundary = np.flatnonzero(flat == undecided)
-    to_source = np.linalg.inv(source) @ affine
-
-    def decide(start: int) -> None:
-        chunk = boundary[start : start + _CHUNK]
-        voxels = np.stack(np.unravel_index(chunk, shape), axis=1)
-        flat[chunk] = _heaviest(padded, apply_affine(to_source, voxels))
-
-    each(decide, range(0, len(boundary), _CHUNK), threads)
-    return Volume(result.astype(labels.data.dtype, copy=False), affine)
+    padded, values = np.pad(labels.data, 1), None
+    if padded.max() >= 1 << 16:
+        values, padded = np.unique(padded, return_inverse=True)
+    matrix = np.linalg.inv(labels.affine @ grid_affine(1, -1)) @ affine
+    found = _heaviest(padded[..., None], None, np.arange(1 << 16), matrix, shape, (), threads)
+    found = found if values is None else values[found]
+    return Volume(found.astype(labels.data.dtype, copy=False), affine)
 
 
-def _heaviest(labels: Array, points: Array) -> Array:
-    base = np.clip(np.floor(points), 0, np.array(labels.shape) - 2).astype(np.intp)
-    above = (points - base).T.astype(np.float32)
-    sides = np.stack([1 - above, above])
-    strides = np.array([labels.shape[1] * labels.shape[2], labels.shape[2], 1])
-    found = labels.reshape(-1)[(_CORNERS @ strides)[:, None] + base @ strides]
-    weights = np.stack([sides[x, 0] * sides[y, 1] * sides[z, 2] for x, y, z in _CORNERS])
-    totals = weights.copy()
-    for first, second in itertools.combinations(range(8), 2):
-        totals[first] += weights[second] * (found[first] == found[second])
-    return np.asarray(found[totals.argmax(axis=0), np.arange(len(points))])
+def resample_candidates(
+    best: Candidates,
+    source: Array,
+    shape: Triple,
+    affine: Array,
+    *,
+    merge: Array | None = None,
+    nearest_axes: tuple[int, ...] = (),
+    threads: int | None = None,
+) -> Volume:
+    """Give each voxel of a grid the class with the most trilinearly interpolated evidence.
+
+    Args:
+        best: Each voxel's best classes. Their edge is repeated for half a voxel, and beyond that
+            lies class 0.
+        source: The affine of their grid.
+        merge: For each class, the class that its evidence counts for.
+        nearest_axes: Axes of their grid along which the nearest plane is taken instead.
+    """
+    counts_for = np.arange(1 << 16)
+    if merge is not None:
+        counts_for[: len(merge)] = merge
+    grid = np.linalg.inv(source) @ affine, shape
+    found = _heaviest(best.classes, best.evidence, counts_for, *grid, nearest_axes, threads)
+    return Volume(found, affine)
+
+
+def _heaviest(
+    classes: Array,
+    evidence: Array | None,
+    merge: Array,
+    matrix: Array,
+    shape: Triple,
+    nearest_axes: tuple[int, ...],
+    threads: int | None,
+) -> Array:
+    """`Sampler.heaviest`, or the same in NumPy where that was not compiled."""
+    if sampler := find_sampler():
+        return sampler.heaviest(classes, evidence, merge, matrix, shape, nearest_axes, threads)
+    size, result = np.array(classes.shape[:3]), np.zeros(shape, np.uint16)
+
+    def plane(x: int) -> None:
+        voxels = np.moveaxis(np.mgrid[x : x + 1, : shape[1], : shape[2]], 0, -1).reshape(-1, 3)
+        points = apply_affine(matrix, voxels)
+        inside = ((points >= -0.5) & (points < size - 0.5)).all(axis=1)
+        points = np.clip(points[inside], 0, size - 1)
+        points[:, nearest_axes] = np.floor(points[:, nearest_axes] + 0.5)
+        base = np.floor(points).astype(np.intp)
+        corners = tuple(np.minimum(base[:, None] + CORNERS, size - 1).transpose(2, 0, 1))
+        winners = classes[..., 0][corners]
+        mixed = np.flatnonzero((winners != winners[:, :1]).any(axis=1))
+        corners, above = tuple(axis[mixed] for axis in corners), (points - base)[mixed, None]
+        amounts = np.where(CORNERS, above, 1 - above).prod(axis=2)[..., None]
+        amounts = amounts if evidence is None else amounts * evidence[corners]
+        rows = len(mixed), 8 * classes.shape[3]
+        met, chosen = merge[classes[corners]].reshape(rows), merge[winners[:, 0]]
+        totals = np.einsum("vij,vj->vi", met[:, :, None] == met[:, None], amounts.reshape(rows))
+        chosen[mixed] = met[np.arange(len(mixed)), totals.argmax(axis=1)]
+        result[x].reshape(-1)[inside] = chosen
+
+    each(plane, range(shape[0]), threads)
+    return result
 
 
 def smooth(data: Array, passes: int = 1) -> Array:

@@ -135,7 +135,4 @@ def test_resampling_a_part_of_a_volume_matches_scipy(shape, seed, order):
     affine[:3] = np.column_stack([rotation(rng.uniform(-90, 90, 3)), rng.uniform(-8, 33, 3)])
     expected = ndimage.affine_transform(volume.data, affine, 0, shape, order=order, mode="nearest")
     found = resample(volume, shape, affine, order=order, extend=True).data
-    points = apply_affine(affine, np.moveaxis(np.indices(shape), 0, 3))
-    inside = ((points > -0.5) & (points < np.array(volume.shape) - 0.5)).all(axis=3)
-    compared = inside | (order == 0)  # beyond the volume, ITK takes the nearest voxel
-    np.testing.assert_allclose(found[compared], expected[compared], atol=1e-9)
+    np.testing.assert_allclose(found, expected, atol=4 * np.finfo(found.dtype).eps)

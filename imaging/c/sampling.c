@@ -1,0 +1,250 @@
+// Interpolation between voxel grids. imaging/sampling.py declares these functions to ctypes.
+//
+// Every array is contiguous in C order, with the axes (x, y, z). A function that takes `first`
+// and `last` fills only those x planes of its target, so that threads can share one call's work.
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#ifdef _WIN32
+#define EXPORT __declspec(dllexport)
+#else
+#define EXPORT __attribute__((visibility("default")))
+#endif
+#define INLINE static inline __attribute__((always_inline))
+
+typedef float Four __attribute__((vector_size(16), aligned(4)));
+
+// How a target grid lies in a source grid.
+typedef struct {
+    double matrix[3][4];  // from a target voxel's indices to the source's
+    int32_t source[3], target[3];  // their shapes, each side at least 1
+    int32_t extend;  // beyond the source's last half voxel: repeat its edge, or else give zero
+} Mapping;
+
+INLINE int clamp(int value, int last) { return value < 0 ? 0 : value > last ? last : value; }
+
+// Where a target voxel lies in the source, moved onto the source's edge if it lies beyond it.
+// Returns whether it was within half a voxel of the source.
+INLINE int locate(const Mapping *map, const double row[3], int z, double at[3]) {
+    int inside = 1;
+    for (int a = 0; a < 3; a++) {
+        const double place = row[a] + map->matrix[a][2] * z, last = map->source[a] - 1;
+        inside &= (place >= -0.5) & (place < last + 0.5);
+        at[a] = place > 0 ? place < last ? place : last : 0;
+    }
+    return inside;
+}
+
+// Runs the statement that follows for each target voxel, with `at`, `inside` and `index` set.
+#define EACH_TARGET(map, first, last, ...)                                                      \
+    for (int x = first; x < last; x++)                                                          \
+        for (int y = 0; y < (map)->target[1]; y++) {                                            \
+            double row[3], at[3];                                                               \
+            for (int a = 0; a < 3; a++)                                                         \
+                row[a] = (map)->matrix[a][0] * x + (map)->matrix[a][1] * y + (map)->matrix[a][3]; \
+            ptrdiff_t index = ((ptrdiff_t)x * (map)->target[1] + y) * (map)->target[2];         \
+            for (int z = 0; z < (map)->target[2]; z++, index++) {                               \
+                const int inside = locate(map, row, z, at) | (map)->extend;                     \
+                __VA_ARGS__                                                                     \
+            }                                                                                   \
+        }
+
+// The eight voxels around a point: the first one's position, and the step along each axis.
+typedef struct {
+    ptrdiff_t first, step[3];
+    float above[3];  // the weight of the further voxel along each axis
+} Cube;
+
+INLINE Cube cube_at(const int32_t shape[3], const double at[3]) {
+    const ptrdiff_t strides[3] = {(ptrdiff_t)shape[1] * shape[2], shape[2], 1};
+    Cube cube = {0};
+    for (int a = 0; a < 3; a++) {
+        const int base = (int)at[a];
+        cube.first += base * strides[a];
+        cube.step[a] = base + 1 < shape[a] ? strides[a] : 0;
+        cube.above[a] = (float)(at[a] - base);
+    }
+    return cube;
+}
+
+// Nearest-neighbour sampling of elements that take `size` bytes: 1, 2, 4 or 8.
+INLINE void nearest(const Mapping *map, const char *from, char *to, int first, int last, int size) {
+    EACH_TARGET(map, first, last, {
+        const ptrdiff_t line = (ptrdiff_t)(at[0] + 0.5) * map->source[1] + (int)(at[1] + 0.5);
+        if (inside) memcpy(to + index * size, from + (line * map->source[2] + (int)(at[2] + 0.5)) * size, size);
+        else memset(to + index * size, 0, size);
+    })
+}
+
+EXPORT void slantrt_nearest(const Mapping *mapping, const char *from, char *to, int32_t size,
+                            int32_t first, int32_t last) {
+    const Mapping map = *mapping;  // a copy, which stores to `to` cannot change
+    if (size == 1) nearest(&map, from, to, first, last, 1);
+    else if (size == 2) nearest(&map, from, to, first, last, 2);
+    else if (size == 4) nearest(&map, from, to, first, last, 4);
+    else nearest(&map, from, to, first, last, 8);
+}
+
+// The trilinear value, and its slope per voxel along each axis.
+INLINE float trilinear(const float *from, Cube cube, float slope[3]) {
+    const float *near = from + cube.first, *far = near + cube.step[0];
+    const ptrdiff_t y = cube.step[1], z = cube.step[2];
+    const Four low = {near[0], near[z], near[y], near[y + z]};
+    const Four dx = (Four){far[0], far[z], far[y], far[y + z]} - low;
+    const Four face = low + cube.above[0] * dx;
+    const float dy0 = face[2] - face[0], dy1 = face[3] - face[1];
+    const float edge0 = face[0] + cube.above[1] * dy0, edge1 = face[1] + cube.above[1] * dy1;
+    const float dx0 = dx[0] + cube.above[1] * (dx[2] - dx[0]);
+    const float dx1 = dx[1] + cube.above[1] * (dx[3] - dx[1]);
+    slope[0] = dx0 + cube.above[2] * (dx1 - dx0);
+    slope[1] = dy0 + cube.above[2] * (dy1 - dy0);
+    slope[2] = edge1 - edge0;
+    return edge0 + cube.above[2] * slope[2];
+}
+
+EXPORT void slantrt_linear(const Mapping *mapping, const float *from, float *to, int32_t first,
+                           int32_t last) {
+    const Mapping map = *mapping;
+    float slope[3];
+    EACH_TARGET(&map, first, last,
+                to[index] = inside ? trilinear(from, cube_at(map.source, at), slope) : 0;)
+}
+
+// Trilinear values and slopes at points (3, count) within the source. Writes (4, count).
+EXPORT void slantrt_values_and_slopes(const float *from, const int32_t shape[3],
+                                      const double *points, int64_t count, float *to) {
+    for (ptrdiff_t i = 0; i < count; i++) {
+        double at[3];
+        for (int a = 0; a < 3; a++) {
+            const double place = points[a * count + i], last = shape[a] - 1.001;
+            at[a] = place > 0 && last > 0 ? place < last ? place : last : 0;
+        }
+        float slope[3];
+        to[i] = trilinear(from, cube_at(shape, at), slope);
+        for (int a = 0; a < 3; a++) to[(a + 1) * count + i] = slope[a];
+    }
+}
+
+// Turns values (outer, length, inner) into cubic B-spline coefficients along `length`, in place,
+// for outer indices `first` to `last`. The values are taken to be mirrored at both ends.
+EXPORT void slantrt_spline_filter(float *values, int32_t length, int64_t inner, int32_t first,
+                                  int32_t last) {
+    const float pole = -0.267949192f;
+    if (length < 2) return;
+    for (ptrdiff_t outer = first; outer < last; outer++) {
+        float *line = values + outer * length * inner, *end = line + (length - 1) * inner;
+        float power = pole;
+        for (int k = 1; k < 14; k++, power *= pole) {  // beyond this, FP32 does not notice
+            const int turn = k % (2 * length - 2), at = turn < length ? turn : 2 * length - 2 - turn;
+            // The first value is being summed into, so where the mirror comes back to it, the
+            // sum so far repeats as a geometric series.
+            for (ptrdiff_t i = 0; i < inner; i++)
+                line[i] = at ? line[i] + power * line[at * inner + i] : line[i] / (1 - power);
+            if (!at) break;
+        }
+        for (float *row = line + inner; row <= end; row += inner)
+            for (ptrdiff_t i = 0; i < inner; i++) row[i] += pole * row[i - inner];
+        for (ptrdiff_t i = 0; i < inner; i++)
+            end[i] = 6 * pole / (pole * pole - 1) * (end[i] + pole * end[i - inner]);
+        for (float *row = end; row > line; row -= inner)
+            for (ptrdiff_t i = 0; i < inner; i++)
+                row[i - inner] = pole * (row[i] - 6 * row[i - inner]);
+    }
+}
+
+INLINE Four spline_weights(float t) {
+    const Four a = {-1.f / 6, 0.5f, -0.5f, 1.f / 6}, b = {0.5f, -1, 0.5f, 0};
+    const Four c = {-0.5f, 0, 0.5f, 0}, d = {1.f / 6, 4.f / 6, 1.f / 6, 0};
+    return ((a * t + b) * t + c) * t + d;
+}
+
+INLINE int mirrored(int index, int last) {
+    index = index < 0 ? -index : index;
+    return clamp(index > last ? 2 * last - index : index, last);
+}
+
+INLINE float spline_at(const float *from, const int32_t shape[3], const double at[3]) {
+    const int x = (int)at[0] - 1, y = (int)at[1] - 1, z = (int)at[2] - 1;
+    const Four wx = spline_weights((float)(at[0] - x - 1)), wy = spline_weights((float)(at[1] - y - 1));
+    const int within = x >= 0 && y >= 0 && z >= 0 && x + 3 < shape[0] && y + 3 < shape[1] &&
+                       z + 3 < shape[2];
+    Four sum = {0};
+    for (int a = 0; a < 4; a++) {
+        Four plane = {0};
+        if (within) {
+            const float *corner = from + ((ptrdiff_t)(x + a) * shape[1] + y) * shape[2] + z;
+            for (int b = 0; b < 4; b++) plane += wy[b] * *(const Four *)(corner + b * shape[2]);
+        } else
+            for (int b = 0; b < 4; b++) {
+                const ptrdiff_t line = (ptrdiff_t)mirrored(x + a, shape[0] - 1) * shape[1] +
+                                       mirrored(y + b, shape[1] - 1);
+                for (int c = 0; c < 4; c++)
+                    plane[c] += wy[b] * from[line * shape[2] + mirrored(z + c, shape[2] - 1)];
+            }
+        sum += wx[a] * plane;
+    }
+    sum *= spline_weights((float)(at[2] - z - 1));
+    return sum[0] + sum[1] + sum[2] + sum[3];
+}
+
+// `from` holds the coefficients that slantrt_spline_filter made along all three axes.
+EXPORT void slantrt_cubic(const Mapping *mapping, const float *from, float *to, int32_t first,
+                          int32_t last) {
+    const Mapping map = *mapping;
+    EACH_TARGET(&map, first, last, to[index] = inside ? spline_at(from, map.source, at) : 0;)
+}
+
+// The class with the most evidence among the candidates of a cube's corners.
+static uint16_t heaviest(Cube cube, const uint16_t *classes, const uint16_t *evidence, int depth,
+                         const uint16_t *merge) {
+    uint16_t found[32];
+    float totals[32];
+    int count = 0, best = 0;
+    for (int corner = 0; corner < 8; corner++) {
+        ptrdiff_t at = cube.first;
+        float weight = 1;
+        for (int a = 0; a < 3; a++) {
+            const int further = corner >> (2 - a) & 1;
+            at += further * cube.step[a];
+            weight *= further ? cube.above[a] : 1 - cube.above[a];
+        }
+        for (int k = 0; k < depth && (k == 0 || evidence[at * depth + k]); k++) {
+            const uint16_t class = merge[classes[at * depth + k]];
+            int slot = 0;
+            while (slot < count && found[slot] != class) slot++;
+            if (slot == count) found[count] = class, totals[count++] = 0;
+            totals[slot] += evidence ? weight * evidence[at * depth + k] : weight;
+        }
+    }
+    for (int slot = 1; slot < count; slot++) best = totals[slot] > totals[best] ? slot : best;
+    return found[best];
+}
+
+// Gives each target voxel the class with the most trilinearly interpolated evidence. Of equal
+// classes, it takes the one met first.
+//
+// `classes` and `evidence` are (x, y, z, depth), best first, with a depth of 1 to 4. For plain
+// labels the depth is 1 and `evidence` is null. `merge` maps every class that occurs to the class
+// that it counts for. Along the axes whose bits are set in `nearest`, nothing is interpolated.
+EXPORT void slantrt_heaviest(const Mapping *mapping, const uint16_t *classes,
+                             const uint16_t *evidence, int32_t depth, const uint16_t *merge,
+                             int32_t nearest, uint16_t *to, int32_t first, int32_t last) {
+    const Mapping map = *mapping;
+    EACH_TARGET(&map, first, last, {
+        if (!inside) {
+            to[index] = 0;
+            continue;
+        }
+        for (int a = 0; nearest && a < 3; a++)
+            if (nearest >> a & 1) at[a] = (int)(at[a] + 0.5);
+        const Cube cube = cube_at(map.source, at);
+        const uint16_t *corner = classes + cube.first * depth;
+        const ptrdiff_t dx = cube.step[0] * depth, dy = cube.step[1] * depth, dz = cube.step[2] * depth;
+        const uint16_t one = corner[0];
+        const int mixed = (one ^ corner[dz]) | (one ^ corner[dy]) | (one ^ corner[dy + dz]) |
+                          (one ^ corner[dx]) | (one ^ corner[dx + dz]) | (one ^ corner[dx + dy]) |
+                          (one ^ corner[dx + dy + dz]);
+        to[index] = mixed ? heaviest(cube, classes, evidence, depth, merge) : merge[one];
+    })
+}

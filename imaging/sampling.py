@@ -1,0 +1,142 @@
+"""The compiled interpolation loops of ``c/sampling.c``, which `resample` uses where they exist."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+from collections.abc import Callable
+from ctypes import c_double, c_int32, c_int64, c_void_p
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from ..core.threads import each
+from ..core.volume import Array, Triple
+
+_SUFFIXES = (".so", ".dylib", ".dll")
+_VOXELS_PER_CALL = 1 << 19
+_PLANES = (c_int32, c_int32)
+
+
+class _Mapping(ctypes.Structure):
+    _fields_ = (
+        ("matrix", c_double * 12),
+        ("source", c_int32 * 3),
+        ("target", c_int32 * 3),
+        ("extend", c_int32),
+    )
+
+
+class Sampler:
+    """Each ``matrix`` is 4x4, from the target's voxel indices to the source's."""
+
+    def __init__(self, library: ctypes.CDLL) -> None:
+        mapping, array = ctypes.POINTER(_Mapping), c_void_p
+        signatures = {
+            "nearest": (mapping, array, array, c_int32, *_PLANES),
+            "linear": (mapping, array, array, *_PLANES),
+            "cubic": (mapping, array, array, *_PLANES),
+            "heaviest": (mapping, array, array, c_int32, array, c_int32, array, *_PLANES),
+            "spline_filter": (array, c_int32, c_int64, *_PLANES),
+            "values_and_slopes": (array, array, array, c_int64, array),
+        }
+        self._functions = {name: getattr(library, f"slantrt_{name}") for name in signatures}
+        for name, function in self._functions.items():
+            function.argtypes, function.restype = signatures[name], None
+
+    def resample(
+        self,
+        data: Array,
+        matrix: Array,
+        shape: Triple,
+        order: int,
+        extend: bool,
+        threads: int | None,
+    ) -> Array:
+        """The result has the type of ``data`` for order 0, and is FP32 for orders 1 and 3."""
+        mapping = _mapping(matrix, data, shape, extend)
+        if order == 3:
+            data = self._spline_coefficients(data, threads)
+        data = np.ascontiguousarray(data, np.float32 if order else None)
+        result = np.empty(shape, data.dtype)
+        name = {0: "nearest", 1: "linear", 3: "cubic"}[order]
+        size = () if order else (data.itemsize,)
+        arguments = mapping, data.ctypes.data, result.ctypes.data, *size
+        _share(self._functions[name], arguments, result.shape, threads)
+        return result
+
+    def heaviest(
+        self,
+        classes: Array,
+        evidence: Array | None,
+        merge: Array,
+        matrix: Array,
+        shape: Triple,
+        nearest_axes: tuple[int, ...],
+        threads: int | None,
+    ) -> Array:
+        """See `slantrt_heaviest`. ``merge`` must have an entry for each of 65,536 classes."""
+        arrays = classes, evidence, merge
+        classes, weights, merge = (
+            a if a is None else np.ascontiguousarray(a, np.uint16) for a in arrays
+        )
+        assert classes.shape[3] <= 4 and len(merge) == 1 << 16
+        result = np.empty(shape, np.uint16)
+        arguments = (
+            _mapping(matrix, classes, shape, False),
+            classes.ctypes.data,
+            None if weights is None else weights.ctypes.data,
+            classes.shape[3],
+            merge.ctypes.data,
+            sum(1 << axis for axis in set(nearest_axes)),
+            result.ctypes.data,
+        )
+        _share(self._functions["heaviest"], arguments, shape, threads)
+        return result
+
+    def values_and_slopes(self, data: Array, voxels: Array) -> Array:
+        """At ``voxels`` (3, count): the trilinear value and its three slopes, as (4, count)."""
+        data, voxels = (
+            np.ascontiguousarray(data, np.float32),
+            np.ascontiguousarray(voxels, np.float64),
+        )
+        result, shape = np.empty((4, voxels.shape[1]), np.float32), (c_int32 * 3)(*data.shape)
+        self._functions["values_and_slopes"](
+            data.ctypes.data, shape, voxels.ctypes.data, voxels.shape[1], result.ctypes.data
+        )
+        return result
+
+    def _spline_coefficients(self, data: Array, threads: int | None) -> Array:
+        values = np.array(data, np.float32, order="C")
+        for axis, length in enumerate(values.shape):
+            outer, inner = math.prod(values.shape[:axis]), math.prod(values.shape[axis + 1 :])
+            arguments = values.ctypes.data, length, inner
+            _share(self._functions["spline_filter"], arguments, (outer, length, inner), threads)
+        return values
+
+
+def _mapping(matrix: Array, source: Array, target: Triple, extend: bool) -> _Mapping:
+    assert source.size and np.isfinite(matrix).all()
+    shapes = ((c_int32 * 3)(*shape) for shape in (source.shape[:3], target))
+    return _Mapping((c_double * 12)(*matrix[:3].ravel()), *shapes, extend)
+
+
+def _share(
+    function: Callable[..., None], arguments: tuple, shape: tuple[int, ...], threads: int | None
+) -> None:
+    """Call a function on runs of the first axis of ``shape``, in several threads."""
+    step = max(1, _VOXELS_PER_CALL // max(1, math.prod(shape[1:])))
+    runs = [(first, min(first + step, shape[0])) for first in range(0, shape[0], step)]
+    each(lambda run: function(*arguments, *run), runs, threads)
+
+
+@cache
+def find_sampler() -> Sampler | None:
+    """None if the library was not compiled for this system."""
+    for suffix in _SUFFIXES:
+        try:
+            return Sampler(ctypes.CDLL(str(Path(__file__).parent / "c" / f"sampling_v1{suffix}")))
+        except OSError:
+            continue
+    return None
