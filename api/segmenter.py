@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import hashlib
 import os
 import threading
 import time
@@ -12,8 +11,6 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from types import TracebackType
 from typing import Any, TypeVar
-
-import numpy as np
 
 from .. import models
 from ..core.bundle import Bundle
@@ -27,12 +24,9 @@ from ..engine.select import open_runner
 from ..imaging.prepare import Prepared, Preparer
 from ..imaging.read import as_seen, read_scan
 from ..imaging.scan import Choices, Scan
-from ..report.pictures import take_slices
-from ..report.quality import assess
-from ..report.volumes import region_volumes
 from .records import Provenance, describe_input
 from .result import Result, result_of
-from .segmentation import Segmentation
+from .segmentation import describe
 
 T = TypeVar("T")
 _BYTES_PER_VOXEL = 16  # of a scan, for its copies while it is cleaned and aligned
@@ -43,7 +37,7 @@ class Segmenter:
 
     The model loads in the background from construction on, so that the first scan is aligned
     meanwhile. Calls from several threads prepare their scans at once and take turns on the
-    device. Nothing is printed or logged, and nothing is written but the GPU's engine cache.
+    device. Nothing is printed, and nothing is written but the GPU's engine cache.
 
     Args:
         model: ``"lite-27"``, ``"lite"``, or the folder of a bundle.
@@ -52,15 +46,26 @@ class Segmenter:
         precision: ``"auto"`` takes the fastest that the bundle accepts. ``"fp32"``, ``"fp16"``,
             ``"bf16"`` or ``"int8"`` insists on one.
         threads: CPU threads. By default, all that the process may use.
-        streams: The most CUDA streams. By default, as many as fit, up to eight.
+        streams: The most CUDA streams. By default two for tiles, and one for a whole volume.
         memory_limit_mb: Caps GPU memory, the networks kept loaded on a CPU, and a scan's size.
         skip_outside: On a CPU, skip what lies far outside the template's brain.
         keep_loaded: False saves memory on a CPU, by reading each network again for each scan.
+
+    Raises:
+        InputError: The model or an option cannot be used.
+        DeviceError: A GPU was demanded, and there is none.
+
+    Example:
+        >>> from slantrt import Segmenter
+        >>> with Segmenter("lite") as segmenter:
+        ...     result = segmenter.segment(scan)
+        >>> result.passed, result.names[47]
+        (True, 'Right Hippocampus')
     """
 
     def __init__(
         self,
-        model: str | os.PathLike[str] = models.DEFAULT,
+        model: str | os.PathLike[str] | Bundle = models.DEFAULT,
         *,
         device: str = "auto",
         backend: str = "auto",
@@ -75,7 +80,8 @@ class Segmenter:
         self._request = Request(
             device, backend, precision, Limits(threads, streams, memory, keep_loaded)
         )
-        self._bundle, self._skip_outside = Bundle(models.locate(model)), skip_outside
+        self._bundle = model if isinstance(model, Bundle) else Bundle(models.locate(model))
+        self._skip_outside = skip_outside
         if not self._request.may_use_cpu:
             open_driver(self._request.index).close()  # fail now, not after the first registration
         manifest = self._bundle.manifest
@@ -84,7 +90,10 @@ class Segmenter:
         plan = None if manifest.windows else manifest.plan
         # All work on the device goes through this one thread, in order.
         self._device = ThreadPoolExecutor(1, "slantrt-device")
-        self._opened = self._device.submit(open_runner, self._bundle, self._request, plan)
+        self._loaded = 0.0  # how far the model has loaded, which takes minutes if engines are built
+        self._loading = Monitor(lambda _, fraction: setattr(self, "_loaded", fraction))
+        opening = self._bundle, self._request, plan, self._loading
+        self._opened = self._device.submit(open_runner, *opening)
         try:
             self._preparer = Preparer(self._bundle, threads)
         except BaseException:
@@ -112,50 +121,31 @@ class Segmenter:
             orientation: ``"qform"``, ``"sform"`` or axis codes such as ``"RAS"``.
             progress: Called with a stage's name and how far it is, from 0 to 1, in any thread.
             cancel: Once it is set, the call raises `Cancelled`.
+
+        Returns:
+            The labels on the scan's own grid, with their volumes and quality checks.
+
+        Raises:
+            InputError: The scan cannot be read, or is not a 3D image that the model can take.
+            DeviceError: The device failed, and there was no other to fall back on.
+            Cancelled: ``cancel`` was set.
         """
         began, monitor = time.perf_counter(), Monitor(progress, cancel)
         choices = Choices(None if series is None else str(series), frame, orientation)
         path = Path(scan) if isinstance(scan, str | os.PathLike) else None
-        with naming(path) if path else contextlib.nullcontext(), _memory_errors():
-            with monitor.stage("read"):
-                source = read_scan(scan, affine, choices)
-                self._check_memory(source)
-            volume = as_seen(source, choices)
-            prepared = self._preparer.prepare(volume, monitor)
         with _memory_errors():
+            with naming(path) if path else contextlib.nullcontext():
+                source = self._read(scan, affine, choices, monitor)
+                volume = as_seen(source, choices)
+                prepared = self._preparer.prepare(volume, monitor)
             fused, provenance = self._infer(prepared, monitor)
-            with monitor.stage("restore"):
-                labels = self._preparer.restore(fused.classes, fused.candidates, prepared, volume)
-        provenance.input.update(describe_input(path, choices), sha256=_fingerprint(source.volume))
+            labels = self._restore(fused, prepared, volume, monitor)
+        provenance.input.update(describe_input(path, choices))
         with monitor.stage("checks"):
-            table = self._bundle.manifest.labels
-            volumes = region_volumes(source.volume.with_data(labels), table)
-            quality = assess(prepared, fused, source.volume.spacing, volumes, table)
-            repairs = [*source.warnings, *prepared.warnings, *provenance.warnings()]
-            agreement = None
-            if fused.agreement is not None:
-                agreement = prepared.image.with_data(prepared.cropped(fused.agreement))
-            to_scan = prepared.alignment.to_scan
-            slices = take_slices(prepared.image, volume.with_data(labels), agreement, to_scan)
+            stages = source, labels, prepared, fused, provenance
+            made = describe(*stages, monitor.seconds, self._request.limits.threads)
         monitor.seconds["total"] = time.perf_counter() - began
-        return result_of(
-            Segmentation(
-                labels=source.volume.with_data(labels),
-                seen_affine=volume.affine,
-                nifti_header=source.nifti_header,
-                dicom=source.dicom,
-                table=table,
-                volumes=volumes,
-                quality=quality,
-                repairs=repairs,
-                warnings=repairs + quality.doubts,
-                slices=slices,
-                agreement=agreement,
-                template_to_scan=to_scan,
-                provenance=provenance.as_record(),
-                seconds=monitor.seconds,
-            )
-        )
+        return result_of(made)
 
     def warm_up(self) -> None:
         """Finish loading and run the model once, so that the first scan is as fast as the rest."""
@@ -177,6 +167,8 @@ class Segmenter:
         self._close(wait=not isinstance(error, KeyboardInterrupt))
 
     def _close(self, wait: bool) -> None:
+        self._loading.abandon()  # a build of engines that nobody waits for stops
+
         def free() -> None:
             if self._opened.exception() is None:
                 self._opened.result()[0].close()
@@ -189,18 +181,24 @@ class Segmenter:
         if wait:
             freed.result()
 
-    def _check_memory(self, scan: Scan) -> None:
-        limit, needed = self._request.limits.memory, scan.volume.data.size * _BYTES_PER_VOXEL
+    def _read(self, scan: Any, affine: Array | None, choices: Choices, monitor: Monitor) -> Scan:
+        with monitor.stage("read"):
+            source = read_scan(scan, affine, choices)
+        limit, needed = self._request.limits.memory, source.volume.data.size * _BYTES_PER_VOXEL
         if limit and needed > limit:
             raise InputError(
-                f"preparing {scan.volume.shape} voxels takes about {needed >> 20} MB, over the "
+                f"preparing {source.volume.shape} voxels takes about {needed >> 20} MB, over the "
                 f"memory limit of {limit >> 20} MB; raise it, or crop the scan"
             )
+        return source
 
     def _infer(self, prepared: Prepared, monitor: Monitor) -> tuple[Fused, Provenance]:
         with monitor.stage("load"):
-            runner, reason = _awaited(self._opened, monitor)
-        region = prepared.near_brain() if self._skip_outside and runner.device == "cpu" else None
+            while not wait([self._opened], 0.05).done:
+                monitor.advance(self._loaded)
+            runner, reason = self._opened.result()
+        skipping = self._skip_outside and runner.device == "cpu"
+        region = prepared.near_brain() if skipping else None
 
         def run() -> Fused:
             with monitor.stage("network"):
@@ -208,6 +206,11 @@ class Segmenter:
 
         fused = self._on_device(run, monitor)
         return fused, Provenance(self._bundle, runner, reason, skipped_outside=region is not None)
+
+    def _restore(self, fused: Fused, prepared: Prepared, scan: Volume, monitor: Monitor) -> Volume:
+        with monitor.stage("restore"):
+            labels = self._preparer.restore(fused.classes, fused.candidates, prepared, scan)
+        return scan.with_data(labels)
 
     def _on_device(self, work: Callable[[], T], monitor: Monitor) -> T:
         try:
@@ -226,12 +229,6 @@ def _awaited(future: Future[T], monitor: Monitor) -> T:
     while not wait([future], 0.05).done:
         monitor.check()
     return future.result()
-
-
-def _fingerprint(volume: Volume) -> str:
-    digest = hashlib.sha256(volume.affine.round(4).tobytes())
-    digest.update(np.ascontiguousarray(volume.data.T).data)
-    return digest.hexdigest()
 
 
 @contextlib.contextmanager

@@ -204,6 +204,16 @@ def _heaviest(
     return result
 
 
+def filled(mask: Volume, radius: float) -> Volume:
+    """A mask as uint8, with its holes and all gaps narrower than twice ``radius`` mm filled."""
+    import SimpleITK as sitk
+
+    reach = triple(np.rint(radius / mask.spacing))
+    image = sitk.GetImageFromArray(mask.data.astype(np.uint8))
+    closed = sitk.BinaryFillhole(sitk.BinaryMorphologicalClosing(image, reach[::-1]))
+    return mask.with_data(sitk.GetArrayFromImage(closed))
+
+
 def smooth(data: Array, passes: int = 1) -> Array:
     """Blur with (1, 2, 1) along each axis. A pass adds a variance of half a squared voxel."""
     data = np.array(data, np.float32, order="C")

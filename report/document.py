@@ -4,23 +4,41 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 from ..core.labels import Label, LabelTable
 from ..core.volume import Array
+from .intracranial import Intracranial
 from .pdf import HEIGHT, WIDTH, Document
 from .pictures import SIDES, Slices, disagreements, overlays
-from .quality import Check
+from .quality import Assessment
+from .summary import SummaryVolume, asymmetry
 
 _MARGIN = 40
 _INNER = WIDTH - 2 * _MARGIN
 _GREY, _WHITE, _STRIPE = (105, 105, 105), (255, 255, 255), (242, 242, 242)
 _STATUS = {"pass": (30, 125, 60), "warn": (190, 115, 0), "fail": (195, 30, 30)}
-_COLUMNS = {"Left": 370, "Right": 425, "Total": 485, "L-R": WIDTH - _MARGIN - 6}
+# The right edge of each column of volumes, in points.
+_COLUMNS = {"Left": 345, "Right": 395, "Total": 450, "L-R": 490, "Confidence": WIDTH - _MARGIN - 6}
+_LEAST_SURE = 6  # regions that the first page points to
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What a report shows. Volumes are in cubic millimetres, by label value."""
+
+    slices: Slices
+    quality: Assessment
+    repairs: Sequence[str]
+    volumes: Mapping[int, float]
+    summary: Mapping[str, SummaryVolume]
+    intracranial: Intracranial
 
 
 class _Report:
     def __init__(self, name: str) -> None:
         self.pdf, self._name, self.y = Document(), name, 0.0
+        self._shaded = False
         self.new_page()
 
     def new_page(self) -> None:
@@ -52,93 +70,121 @@ class _Report:
     def finding(self, status: str, message: str) -> None:
         for number, line in enumerate(textwrap.wrap(message, 108)):
             self.advance(12.5)
-            if not number:
+            if status and not number:
                 self.pdf.text(
                     _MARGIN, self.y, status.upper(), 8.5, bold=True, colour=_STATUS[status]
                 )
             self.pdf.text(_MARGIN + 38, self.y, line, 8.5)
 
-    def volume_header(self) -> None:
-        self.new_page()
-        self.heading(
-            "Volumes", "in cubic millimetres; L-R is the difference as a share of their mean"
-        )
+    def volume_header(self, title: str) -> None:
+        self.heading(title, "in cubic millimetres; L-R is the difference as a share of their mean")
         self.y += 11
-        for title, right in _COLUMNS.items():
-            self.pdf.text(right - 4.1 * len(title), self.y, title, 8, bold=True)
+        for name, right in _COLUMNS.items():
+            self.pdf.text(right - 4.4 * len(name), self.y, name, 8, bold=True)
         self.y += 2
 
     def volume_row(
         self,
         name: str,
-        sides: Mapping[str | None, Label],
-        volumes: Mapping[int, float],
-        shade: bool,
+        volume: SummaryVolume,
+        labels: Sequence[Label] = (),
+        confidence: float | None = None,
     ) -> None:
         if self.y > HEIGHT - 48:
-            self.volume_header()
-        self.y += 10.2
-        if shade:
+            self.new_page()
+            self.volume_header("Regions")
+        self.y, self._shaded = self.y + 10.2, not self._shaded
+        if self._shaded:
             self.pdf.box(_MARGIN, self.y - 7.8, _INNER, 10.2, _STRIPE)
-        for label in sides.values():
-            self.pdf.box(
-                _MARGIN + (10 if label.side == "right" else 2), self.y - 6.2, 7, 7, label.colour
-            )
-        self.pdf.text(_MARGIN + 22, self.y, _shortened(name, 64), 8)
-        found = {side: volumes[label.value] for side, label in sides.items()}
-        cells = {side.title(): f"{volume:,.0f}" for side, volume in found.items() if side}
-        cells["Total"] = f"{sum(found.values()):,.0f}"
-        if len(found) == 2 and any(found.values()):
-            cells["L-R"] = f"{2 * (found['left'] - found['right']) / sum(found.values()):+.0%}"
-        for title, text in cells.items():
-            self.pdf.number(_COLUMNS[title], self.y, text, 8)
+        for label in labels:
+            x = _MARGIN + (10 if label.side == "right" else 2)
+            self.pdf.box(x, self.y - 6.2, 7, 7, label.colour)
+        self.pdf.text(_MARGIN + 22, self.y, _shortened(name, 60), 8)
+        values = volume.left, volume.right, volume.total, volume.asymmetry, confidence
+        forms = ",.0f", ",.0f", ",.0f", "+.0%", ".2f"
+        for right, value, form in zip(_COLUMNS.values(), values, forms, strict=True):
+            if value is not None:
+                self.pdf.number(right, self.y, format(value, form), 8)
 
 
 def _shortened(text: str, length: int) -> str:
     return text if len(text) <= length else text[: length - 3] + "..."
 
 
-def render_report(
-    name: str,
-    subtitle: str,
-    slices: Slices,
-    checks: Sequence[Check],
-    warnings: Sequence[str],
-    volumes: Mapping[int, float],
-    table: LabelTable,
-) -> bytes:
+def render_report(name: str, subtitle: str, findings: Findings, table: LabelTable) -> bytes:
+    """The PDF: the outcome, pictures and checks, and then the volumes."""
     report = _Report(name)
-    pdf = report.pdf
-    pdf.text(_MARGIN, 52, _shortened(name, 56), 16, bold=True)
-    pdf.text(_MARGIN, 67, _shortened(subtitle, 125), 8.5, colour=_GREY)
-    statuses = {check.status for check in checks} | ({"warn"} if warnings else set())
-    status, verdict = next(
-        (status, verdict)
-        for status, verdict in (
-            ("fail", "Quality check FAILED. Do not use these labels without reviewing them."),
-            ("warn", "Quality checks passed, with warnings."),
-            ("pass", "Quality checks passed."),
+    report.pdf.text(_MARGIN, 52, _shortened(name, 56), 16, bold=True)
+    report.pdf.text(_MARGIN, 67, _shortened(subtitle, 125), 8.5, colour=_GREY)
+    _outcome(report, findings)
+    _pictures(report, findings, table)
+    _checks(report, findings, table)
+    report.new_page()
+    _summary(report, findings)
+    _regions(report, findings, table)
+    return report.pdf.encode()
+
+
+def _outcome(report: _Report, findings: Findings) -> None:
+    if not findings.quality.passed:
+        status, text = (
+            "fail",
+            "Quality check FAILED. Do not use these labels without reviewing them.",
         )
-        if status in statuses
-    )
-    pdf.box(_MARGIN, 76, _INNER, 20, _STATUS[status])
-    pdf.text(_MARGIN + 8, 90, verdict, 10.5, bold=True, colour=_WHITE)
+    elif findings.quality.doubts or findings.repairs:
+        status, text = "warn", "Quality checks passed, with warnings."
+    else:
+        status, text = "pass", "Quality checks passed."
+    report.pdf.box(_MARGIN, 76, _INNER, 20, _STATUS[status])
+    report.pdf.text(_MARGIN + 8, 90, text, 10.5, bold=True, colour=_WHITE)
     report.y = 96
+
+
+def _pictures(report: _Report, findings: Findings, table: LabelTable) -> None:
     report.heading("Labels", "the head is shown upright, with its left on the left")
-    report.pictures(overlays(slices, table))
-    if any(check.name == "tile_agreement" for check in checks):
-        report.heading(
-            "Tile agreement", "red where overlapping tiles disagree, as they often do at boundaries"
-        )
-        report.pictures(disagreements(slices))
+    report.pictures(overlays(findings.slices, table))
+    if findings.quality.agreement_by_region:
+        note = "red where overlapping tiles disagree, as they often do at boundaries"
+        report.heading("Tile agreement", note)
+        report.pictures(disagreements(findings.slices))
     else:
         report.heading("Tile agreement", "does not apply: this model has no overlapping votes")
+
+
+def _checks(report: _Report, findings: Findings, table: LabelTable) -> None:
     report.heading("Quality checks")
-    for check in checks:
+    for check in findings.quality.checks:
         report.finding(check.status, check.message)
-    for warning in warnings:
-        report.finding("warn", f"{warning[0].upper()}{warning[1:]}.")
-    report.volume_header()
-    for row, (region, sides) in enumerate(table.by_side()):
-        report.volume_row(region, sides, volumes, shade=row % 2 == 0)
-    return pdf.encode()
+    for repair in findings.repairs:
+        report.finding("warn", f"{repair[0].upper()}{repair[1:]}.")
+    if confidence := findings.quality.confidence_by_region:
+        least = sorted(table.regions, key=lambda label: confidence[label.value])[:_LEAST_SURE]
+        report.heading(
+            "Regions to look at", "those of which the model is least sure (expected Dice)"
+        )
+        report.finding("", "; ".join(f"{r.name} ({confidence[r.value]:.2f})" for r in least))
+
+
+def _summary(report: _Report, findings: Findings) -> None:
+    if not findings.summary:
+        return
+    report.volume_header("Summary")
+    if (cavity := findings.intracranial.mm3) is not None:
+        report.volume_row("Intracranial volume", SummaryVolume(cavity))
+    for name, volume in findings.summary.items():
+        report.volume_row(name.capitalize(), volume)
+    if cavity is None:
+        report.finding("", f"There is no intracranial volume: {findings.intracranial.reason}.")
+
+
+def _regions(report: _Report, findings: Findings, table: LabelTable) -> None:
+    """A pair of regions shows the confidence of its less certain side."""
+    report.volume_header("Regions")
+    confidence = findings.quality.confidence_by_region
+    for region, sides in table.by_side():
+        found = {side: findings.volumes[label.value] for side, label in sides.items()}
+        left, right = found.get("left"), found.get("right")
+        skew = None if left is None or right is None else asymmetry(left, right)
+        least = min(confidence[label.value] for label in sides.values()) if confidence else None
+        volume = SummaryVolume(sum(found.values()), left, right, skew)
+        report.volume_row(region, volume, list(sides.values()), least)

@@ -1,21 +1,22 @@
-"""Quality checks. docs/inputs.md gives the thresholds and how they were set."""
+"""Quality checks. docs/quality.md gives the thresholds, and benchmarks/quality.py sets them."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from ..core.labels import LabelTable, braincolor
+from ..core.labels import LabelTable
 from ..core.volume import Array
 from ..engine.runner import NO_AGREEMENT, Fused
 from ..imaging.prepare import Prepared
 from ..imaging.register import Alignment
+from .confidence import confidence_by_region
+from .tissues import WHITE_MATTER, Tissues, is_braincolor, measure_tissues
 
 Status = Literal["pass", "warn", "fail"]
-_WHITE_MATTER = (44, 45)
 _HEADER = "check the orientation in the header, or state it with --orientation"
 
 
@@ -29,14 +30,20 @@ class Check:
 
 @dataclass(frozen=True)
 class Assessment:
-    """What the quality checks found in one scan."""
+    """What the quality checks found in one scan. Mappings are by label value, from 0 to 1."""
 
     checks: list[Check]
-    agreement_by_region: dict[int, float]  # by label value, from 0 to 1; empty without votes
+    agreement_by_region: dict[int, float]  # empty unless tiles overlap
+    confidence_by_region: dict[int, float]  # empty unless probabilities were averaged
 
     @property
     def passed(self) -> bool:
         return all(check.status != "fail" for check in self.checks)
+
+    @property
+    def confidence(self) -> float | None:
+        """The mean Dice over the regions that is to be expected."""
+        return _mean(self.confidence_by_region)
 
     @property
     def doubts(self) -> list[str]:
@@ -51,17 +58,33 @@ def assess(
     volumes: Mapping[int, float],
     table: LabelTable,
 ) -> Assessment:
-    """Run every check. ``spacing`` is the scan's own voxel size in mm."""
-    on_grid, by_region = table.values[prepared.cropped(fused.classes)], {}
+    """Run the checks that mean something for this model.
+
+    The scan itself is checked if the model expects a T1-weighted head. Only a model with the
+    BrainCOLOR labels can fail for its labels, because only of those is it known what to expect.
+    ``spacing`` is the scan's own voxel size in mm.
+    """
+    labels, alignment = table.values.take(prepared.cropped(fused.classes)), prepared.alignment
+    agreement, confidence = {}, {}
     if fused.agreement is not None:
-        by_region = agreement_by_region(on_grid, prepared.cropped(fused.agreement))
+        agreement = agreement_by_region(labels, prepared.cropped(fused.agreement))
+    if fused.candidates is not None and prepared.plan.fusion == "probabilities":
+        confidence = confidence_by_region(fused.candidates, table)
+
     checks = [
-        *check_scan(prepared.alignment),
-        check_resolution(spacing),
-        *check_labels(volumes, table, prepared.labelled_share(on_grid)),
-        *check_agreement(by_region, table),
+        *check_regions(volumes, table),
+        *check_agreement(agreement, table, prepared.plan.fusion),
     ]
-    return Assessment(checks, by_region)
+    tissues = None
+    if alignment and prepared.brain is not None and is_braincolor(table):
+        tissues = measure_tissues(prepared.image, labels, prepared.brain)
+        checks += [*check_brain(volumes, tissues), *check_confidence(confidence)]
+    else:
+        checks = [replace(c, status="warn") if c.status == "fail" else c for c in checks]
+    if alignment:
+        of_scan = [*check_alignment(alignment, tissues), check_resolution(spacing)]
+        checks = [*of_scan, *checks, *check_shading(prepared.shading)]
+    return Assessment(checks, agreement, confidence)
 
 
 def _judge(name: str, value: float, fail: bool, warn: bool, fine: str, doubt: str) -> Check:
@@ -73,14 +96,27 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
 
 
-def check_scan(alignment: Alignment) -> list[Check]:
-    """What the registration alone tells about a scan."""
-    similarity, scales, contrast = alignment.similarity, alignment.scales, alignment.contrast
+def _mean(by_region: Mapping[int, float]) -> float | None:
+    return round(float(np.mean(list(by_region.values()))), 4) if by_region else None
+
+
+def check_alignment(alignment: Alignment, tissues: Tissues | None = None) -> list[Check]:
+    """Whether the scan shows a whole T1-weighted brain, lying as its header says.
+
+    An old brain is unlike the template, so likeness to it counts only where it is very poor.
+    The contrast is that of the labelled ``tissues``, where the model has them.
+    """
+    similarity, scales, detail = alignment.similarity, alignment.scales, alignment.contrast
     size, stretch, unseen = scales.prod() ** (1 / 3), scales[0] / scales[2], 1 - alignment.coverage
     tilt = alignment.tilt
+    if tissues is None:
+        contrast, not_t1, weak = detail, not detail >= 0.22, detail < 0.27
+    else:
+        contrast = tissues.contrast
+        not_t1, weak = contrast < 0.06 or tissues.fluid > 0.75 or not detail >= 0.2, contrast < 0.1
     return [
         _judge(
-            "registration", similarity, not similarity >= 0.68, similarity < 0.75,
+            "registration", similarity, not similarity >= 0.45, similarity < 0.52,
             f"The scan fits the template (similarity {similarity:.2f}).",
             f"The scan fits the template poorly (similarity {similarity:.2f}); check that it "
             "shows a whole brain.",
@@ -104,10 +140,12 @@ def check_scan(alignment: Alignment) -> list[Check]:
             "too small.",
         ),
         _judge(
-            "contrast", contrast, not contrast >= 0.22, contrast < 0.27,
+            "contrast", contrast, not_t1, weak,
             "The contrast is T1-weighted.",
-            "The contrast does not look T1-weighted: white matter should be brighter than grey, "
-            "where the template has it.",
+            "The scan is not T1-weighted, or its brain was not found: white matter should be "
+            "brighter than grey matter, and fluid dark. FLAIR, T2 and proton-density scans "
+            "cannot be segmented." if not_t1 else
+            "Grey and white matter differ very little, so the boundary between them is imprecise.",
         ),
     ]  # fmt: skip
 
@@ -122,36 +160,70 @@ def check_resolution(spacing: Array) -> Check:
     )  # fmt: skip
 
 
-def check_labels(
-    volumes: Mapping[int, float], table: LabelTable, labelled_share: float
-) -> list[Check]:
+def check_shading(strength: float | None) -> list[Check]:
+    if strength is None:
+        return []
+    return [
+        _judge(
+            "shading", strength, False, strength > 2.2,
+            f"The coil's shading is mild ({strength:.1f} times across the brain).",
+            f"The coil's shading is strong: the brightness varies {strength:.1f} times across "
+            "the brain. It was corrected, but look at the labels where the scan is darkest.",
+        )
+    ]  # fmt: skip
+
+
+def check_regions(volumes: Mapping[int, float], table: LabelTable) -> list[Check]:
+    """Whether every region is there, and the two sides are alike."""
     missing = [label.name for label in table.regions if not volumes[label.value]]
-    checks = [
+    return [
         _judge(
             "missing_regions", len(missing), len(missing) > 0.1 * len(volumes), bool(missing),
             f"All {len(volumes)} regions were found.",
-            f"Not found: {_listed(missing)}.",
+            f"Not found: {_listed(missing)}." if len(missing) < len(volumes) else
+            "Nothing at all was labelled.",
         ),
         *_symmetry(volumes, table),
     ]  # fmt: skip
-    if volumes.keys() == {label.value for label in braincolor().regions}:
-        total = sum(volumes.values()) / 1000
-        white = sum(volumes[value] for value in _WHITE_MATTER) / 1000 / max(total, 1e-9)
-        fail = not (500 <= total <= 2200 and 0.18 <= white <= 0.55)
-        checks += [
-            _judge(
-                "volumes", total, fail, not (850 <= total <= 1850 and 0.26 <= white <= 0.46),
-                f"The volumes are plausible (brain {total:.0f} mL, {white:.0%} white matter).",
-                f"The volumes are unusual for an adult (brain {total:.0f} mL, {white:.0%} white "
-                "matter).",
-            ),
-            _judge(
-                "holes", labelled_share, labelled_share < 0.8, labelled_share < 0.92,
-                "The labels fill the brain.",
-                f"Only {labelled_share:.0%} of the brain's tissue has a label; look for holes.",
-            ),
-        ]  # fmt: skip
-    return checks
+
+
+def check_brain(volumes: Mapping[int, float], tissues: Tissues) -> list[Check]:
+    """Whether BrainCOLOR labels make up a plausible brain."""
+    total, share = sum(volumes.values()) / 1000, tissues.labelled_share
+    white = sum(volumes[value] for value in WHITE_MATTER) / 1000 / max(total, 1e-9)
+    return [
+        _judge(
+            "volumes", total, not (500 <= total <= 2200 and 0.18 <= white <= 0.55),
+            not (850 <= total <= 1850 and 0.26 <= white <= 0.46),
+            f"The volumes are plausible (brain {total:.0f} mL, {white:.0%} white matter).",
+            f"The volumes are unusual for an adult (brain {total:.0f} mL, {white:.0%} white "
+            "matter).",
+        ),
+        _judge(
+            "holes", share, share < 0.8, share < 0.92,
+            "The labels fill the brain.",
+            f"Only {share:.0%} of the brain's tissue has a label; look for holes.",
+        ),
+        _judge(
+            "enhancement", tissues.bright_ml, False, tissues.bright_ml > 2.5,
+            "There is no sign of a contrast agent.",
+            f"{tissues.bright_ml:.0f} mL in the brain are far brighter than white matter, as after "
+            "gadolinium. Do not compare the volumes with those of scans without it.",
+        ),
+    ]  # fmt: skip
+
+
+def check_confidence(by_region: Mapping[int, float]) -> list[Check]:
+    if (mean := _mean(by_region)) is None:
+        return []
+    return [
+        _judge(
+            "confidence", mean, mean < 0.5, mean < 0.62,
+            f"The model is as sure as usual (expected Dice {mean:.2f}).",
+            f"The model is unsure of this scan (expected Dice {mean:.2f}); look for motion, "
+            "noise or unusual anatomy.",
+        )
+    ]  # fmt: skip
 
 
 def _symmetry(volumes: Mapping[int, float], table: LabelTable) -> list[Check]:
@@ -179,21 +251,27 @@ def _symmetry(volumes: Mapping[int, float], table: LabelTable) -> list[Check]:
 
 
 def agreement_by_region(labels: Array, agreement: Array) -> dict[int, float]:
-    """The mean share of the tiles that voted for each region's voxels."""
+    """By label value: the mean agreement of the tiles on the region's voxels, from 0 to 1."""
     shared = (agreement != NO_AGREEMENT) & (labels != 0)
-    values, inverse = np.unique(labels[shared], return_inverse=True)
-    means = np.bincount(inverse, agreement[shared]) / np.bincount(inverse) / 100
-    return dict(zip(values.tolist(), means.round(4).tolist(), strict=True))
+    labels, percent = labels[shared], agreement[shared]
+    values = np.arange(256) if labels.dtype == np.uint8 else np.unique(labels)
+    index = labels if labels.dtype == np.uint8 else np.searchsorted(values, labels)
+    counts, sums = np.bincount(index), np.bincount(index, percent)
+    return {
+        int(values[i]): round(float(sums[i] / counts[i] / 100), 4) for i in np.flatnonzero(counts)
+    }
 
 
-def check_agreement(by_region: Mapping[int, float], table: LabelTable) -> list[Check]:
-    if not by_region:
+def check_agreement(by_region: Mapping[int, float], table: LabelTable, fusion: str) -> list[Check]:
+    """Votes are all or nothing, so they agree more than probabilities do, and are held to more."""
+    if (mean := _mean(by_region)) is None:
         return []
-    mean = float(np.mean(list(by_region.values())))
     disputed = [label.name for label in table.regions if by_region.get(label.value, 1) < 0.7]
+    voted = fusion == "vote"
     return [
         _judge(
-            "tile_agreement", mean, mean < 0.7, mean < 0.85 or bool(disputed),
+            "tile_agreement", mean, mean < (0.7 if voted else 0.5),
+            mean < 0.85 or bool(disputed) if voted else mean < 0.6,
             f"Overlapping tiles agree ({mean:.0%} on average).",
             f"Overlapping tiles agree by {mean:.0%} on average"
             + (f", and poorly on: {_listed(disputed)}." if disputed else "."),
