@@ -44,6 +44,7 @@ class Recipe:
     steps: tuple[Preprocessing, ...] | None = None
     # Whether scans are T1-weighted heads. Only then are they aligned, and checked as brains.
     t1_head: bool = True
+    near_brain_only: bool = False  # nothing far from the template's brain is labelled, or computed
 
     def __post_init__(self) -> None:
         if self.grid:

@@ -85,8 +85,8 @@ class Plan:
 
     ``vote`` takes the majority, and a tie goes to the smaller class. ``mean`` averages
     probabilities. ``strongest`` takes the most probable answer above one half.
-    ``probabilities`` and ``logits`` take a weighted mean of those, as engine/blend.py describes,
-    and keep each voxel's best few classes for the way back to the scan's grid.
+    ``probabilities`` and ``logits`` take a weighted mean of those, as engine/blend.py and
+    engine/logits.py describe, and keep each voxel's best classes for the way back to the scan.
     """
 
     shape: Triple
@@ -191,8 +191,10 @@ class Windows:
                 "the scan, or build the model with less overlap, fewer folds or no mirroring"
             )
         boxes = _boxes(padded, size, starts, overlap=like.fusion != "vote").values()
-        tiles = tuple(replace(view, box=box, keep=keep) for view in views for box, keep in boxes)
-        return replace(like, shape=padded, tiles=tiles)
+        tiles = [replace(view, box=box, keep=keep) for view in views for box, keep in boxes]
+        if like.fusion == "logits":  # whose sums are held only until a plane's last tile
+            tiles.sort(key=lambda tile: tile.box.start[0])
+        return replace(like, shape=padded, tiles=tuple(tiles))
 
     def in_slabs(self, plan: Plan) -> Plan:
         """Cut whole-volume tiles into slabs that overlap by the halo, and so score the same."""

@@ -13,10 +13,10 @@ from ..core.labels import LabelTable, numbered
 from ..core.manifest import Manifest, Network
 from ..core.plan import TYPICAL_SCAN, Plan
 from ..core.progress import Monitor
-from ..core.steps import Fit
+from ..core.steps import Fit, Rescale, Standardise
 from ..core.volume import Array
 from ..engine.probe import INPUT
-from ..imaging.intensity import normalise
+from ..imaging.intensity import apply_intensity_step, normalise
 from ..imaging.nifti_out import encode_nifti
 from . import families
 from .design import Design
@@ -80,6 +80,11 @@ def _nominal_plan(design: Design) -> Plan:
 def _probe_block(image: Array, mask: Array, design: Design) -> Array:
     """The middle of the template as the networks would see it, with a real scan's noise."""
     image = normalise(image, mask, design.recipe, design.arrays.get(HARMONISATION))
+    for step in design.recipe.steps or ():
+        if isinstance(step, Rescale):  # its fixed intensities mean nothing in the template
+            step = Rescale((0.0, 100.0), step.target, percentiles=True)
+        if isinstance(step, Rescale | Standardise):
+            image = apply_intensity_step(image, step)
     block = image[tuple(slice(max(0, side // 2 - 16), side // 2 + 16) for side in image.shape)]
     shape = (1 + 2 * design.recipe.atlas_patches, *block.shape)
     block = block + np.random.default_rng(0).normal(0, 0.2 * (block.std() or 1), shape)

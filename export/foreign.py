@@ -55,7 +55,8 @@ def sliding_like_monai(
     """Average the windows' outputs as MONAI's ``sliding_window_inference`` does."""
     if request.overlap is not None:
         windows = replace(windows, overlap=request.overlap)
-    plan = replace(design.plan, fusion="probabilities" if softmax else "logits")
+    # With one tile there is nothing to average, and probabilities take far less memory.
+    plan = replace(design.plan, fusion="probabilities" if softmax or not windows.size else "logits")
     if request.blend == "gaussian":
         size: Triple = plan.tiles[0].box.size
         taper = gaussian_taper(size, [(side - 1) / 2 for side in size], sigma)

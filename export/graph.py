@@ -43,6 +43,9 @@ class Exported:
     body: onnx.ModelProto | None = None
     steps: tuple[StepGraph, ...] = ()
     classes: tuple[int, ...] | None = None  # of each output, if not 0, 1, 2...
+    # For a large probe, in place of ``source``: the scores (n, classes) at voxels (n, 3), which
+    # follow the image and any position as its last argument.
+    source_at: Callable[..., Array] | None = None
 
 
 class Graph:

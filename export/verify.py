@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..engine.probe import probe_input, probe_voxels
 from .graph import Exported
 
 _TOLERANCE = 1e-3  # root-mean-square error, relative to the source's answer
+_COMPARED = 32768  # voxels
 
 
 def verify(graph: Path, exported: Exported, block: Array, position: Array | None) -> Array:
@@ -31,18 +33,28 @@ def verify(graph: Path, exported: Exported, block: Array, position: Array | None
     inputs = {"image": probe_input(block, exported.probe_shape)}
     if position is not None:
         inputs["position"] = position.astype(np.float32)
+    shape = exported.probe_shape
+    voxels = np.concatenate([probe_voxels(shape), _scattered(math.prod(shape))])
     try:
-        expected = exported.source(*inputs.values())[0]
+        if exported.source_at:
+            places = np.stack(np.unravel_index(voxels, shape), axis=1)
+            expected = exported.source_at(*inputs.values(), places).T
+        else:
+            expected = exported.source(*inputs.values()).reshape(exported.outputs, -1)[:, voxels]
     except RuntimeError as error:
         raise InputError(f"its layers do not fit together: {error}") from error
-    difference = _relative_error(_run(graph, inputs)[0], expected)
+    found = _run(graph, inputs).reshape(exported.outputs, -1)[:, voxels]
+    difference = _relative_error(found, expected)
     if not difference <= _TOLERANCE:
         raise SlantError(
             f"{graph.name} differs from its source by {difference:.2g} (limit {_TOLERANCE}), "
             "so no bundle was written"
         )
-    voxels = probe_voxels(exported.probe_shape)
-    return np.ascontiguousarray(expected.reshape(exported.outputs, -1)[:, voxels].T)
+    return np.ascontiguousarray(expected[:, : len(probe_voxels(shape))].T)
+
+
+def _scattered(count: int) -> Array:
+    return np.random.default_rng(0).choice(count, min(count, _COMPARED), replace=False)
 
 
 def agrees(found: Array, expected: Array) -> bool:

@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
-import SimpleITK as sitk
 
 from ..core.errors import InputError
 from ..core.manifest import Recipe
-from ..core.steps import IntensityStep, Rescale, Standardise, intensity_steps
+from ..core.steps import IntensityStep, Standardise, intensity_steps
 from ..core.volume import Array
 
 PERCENTILES = (1, 10, 20, 30, 40, 50, 60, 70, 80, 90, 99)
@@ -23,7 +22,7 @@ def normalise(
     """Apply a recipe's intensity rule to an FP32 volume.
 
     ``mask`` is the template's brain on the same grid, and ``harmonisation`` holds the arrays of
-    the bundle's harmonisation.npz. Of a recipe's steps, only those on intensities are applied.
+    the bundle's harmonisation.npz.
     """
     match recipe.intensity:
         case "zscore-mask":
@@ -41,9 +40,8 @@ def normalise(
             ascending = np.sort(data[harmonisation["brain"]])
             slope, intercept = huber_line(ascending, harmonisation["regressand"])
             return data * np.float32(slope) + np.float32(intercept)
-    for step in recipe.steps or intensity_steps(recipe.intensity, recipe.percentiles) or ():
-        if isinstance(step, Standardise | Rescale):
-            data = apply_intensity_step(data, step)
+    for step in intensity_steps(recipe.intensity, recipe.percentiles) or ():
+        data = apply_intensity_step(data, step)
     return data
 
 
@@ -68,6 +66,8 @@ def apply_intensity_step(data: Array, step: IntensityStep) -> Array:
 
 def _without_holes(mask: Array) -> Array:
     """The mask, and all that cannot be reached from outside it through the faces of voxels."""
+    import SimpleITK as sitk
+
     empty = sitk.GetImageFromArray(np.pad(~mask, 1, constant_values=True).view(np.uint8))
     parts = sitk.GetArrayFromImage(sitk.ConnectedComponent(empty))
     return np.asarray(parts[1:-1, 1:-1, 1:-1] != parts[0, 0, 0])

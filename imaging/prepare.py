@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
-from nibabel import aff2axcodes
 
 from ..core.bundle import ATLASES, HARMONISATION, MASK, TEMPLATE, Bundle
 from ..core.errors import InputError
@@ -27,12 +26,19 @@ from ..core.volume import (
 )
 from .atlases import atlas_input, read_atlases
 from .bias import correct_bias
-from .candidates import resample_candidates
 from .clean import clean
-from .intensity import normalise, white_level
+from .intensity import normalise
 from .read import read_volume
 from .register import Alignment, Registrar
-from .resample import block_mean, resample, resample_labels, shrink, smooth, to_ras
+from .resample import (
+    block_mean,
+    resample,
+    resample_candidates,
+    resample_labels,
+    shrink,
+    smooth,
+    to_ras,
+)
 from .steps import apply_steps, change_spacing
 
 _BRAIN_CENTRE = np.array([0.0, -18.0, 12.0])  # in the template, in mm
@@ -78,16 +84,6 @@ class Prepared:
         """An array over the plan's volume, without the padding."""
         return fused[Box(self.origin, self.image.shape).slices]
 
-    def labelled_share(self, labels: Array) -> float:
-        """How much of the tissue well inside the template's brain has a label."""
-        assert self.brain is not None
-        lattice = tuple(
-            slice(None, None, int(step)) for step in np.maximum(1, 4 // self.image.spacing)
-        )
-        image, core = self.image.data[lattice], smooth(self.brain[lattice], 2) > 0.98
-        tissue = core & (image > 0.6 * white_level(image, core))
-        return float(np.count_nonzero(labels[lattice][tissue]) / max(1, tissue.sum()))
-
     def near_brain(self) -> Array | None:
         """Over the plan's volume: the 2x2x2 blocks within about 10 mm of the template's brain."""
         if self.brain is None:
@@ -128,6 +124,7 @@ class Preparer:
     ) -> Array:
         """Label values on the scan's grid, from the fused classes on the plan's grid."""
         grid, affine = (scan.shape, scan.affine), prepared.image.affine
+        labels = self._manifest.labels
         if candidates is None:
             classes = self._split_midline(prepared.cropped(classes), prepared)
             native = resample_labels(Volume(classes, affine), *grid, threads=self._threads)
@@ -137,10 +134,11 @@ class Preparer:
                 Candidates(classes, prepared.cropped(candidates.evidence)),
                 affine @ grid_affine(1, [-1e-6 * (a in prepared.nearest_axes) for a in range(3)]),
                 *grid,  # that shift sends a voxel midway between two planes to the later one
+                merge=labels.to_classes(labels.values),
                 nearest_axes=prepared.nearest_axes,
                 threads=self._threads,
             )
-        return np.asarray(self._manifest.labels.values[native.data])
+        return np.asarray(labels.values[native.data])
 
     def _with_template(self, scan: Volume, monitor: Monitor) -> Prepared:
         recipe = self._manifest.recipe
@@ -176,6 +174,8 @@ class Preparer:
                 raise InputError("the image is constant; check that it is the right file")
             image, nearest_axes = apply_steps(finite, recipe.steps or (), self._threads)
         if recipe.keeps_stored_order:
+            from nibabel import aff2axcodes
+
             codes = "".join(aff2axcodes(scan.affine))
             warnings.append(
                 f"the network saw the axes in their stored order, {codes}, which must be that of "

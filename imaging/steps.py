@@ -6,7 +6,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from nibabel import orientations
 
 from ..core.errors import InputError
 from ..core.steps import MAX_SIDE, Crop, Fit, Orient, Resample, Step, by
@@ -46,6 +45,8 @@ def apply_steps(
 
 
 def _orient(scan: Volume, codes: str) -> Volume:
+    from nibabel import orientations  # which is slow to import
+
     now, wanted = orientations.io_orientation(scan.affine), orientations.axcodes2ornt(codes)
     turn = orientations.ornt_transform(now, wanted)
     affine = scan.affine @ orientations.inv_ornt_aff(turn, scan.shape)

@@ -1,10 +1,12 @@
 """Small real networks and bundles."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
 import onnx
 
+import slantrt
 from slantrt.core.bundle import PROBES, write_manifest
 from slantrt.core.labels import numbered
 from slantrt.core.manifest import Manifest, Network, Recipe
@@ -16,6 +18,30 @@ from slantrt.export.store import GraphStore
 
 SHAPE = (21, 18, 19)
 CLASSES = 6
+QUICK = {"target": "cpu", "check_precision": False}  # for a build with no engines, run in FP32
+
+
+def labels_of(bundle, scan, **options):
+    with slantrt.Segmenter(bundle, device="cpu", **options) as segmenter:
+        return segmenter.segment(scan).labels
+
+
+def meshnet(folder):
+    """Brainchop's trained MeshNet as a PyTorch module."""
+    from safetensors.torch import load_file
+    from torch import nn
+
+    layers = json.loads((folder / "layers.json").read_text())["layers"]
+    network = nn.Sequential(
+        *[part for layer in layers for part in (nn.Conv3d(**layer), nn.ReLU(True))][:-1]
+    )
+    nn.ModuleDict({"model": network}).load_state_dict(load_file(folder / "weights.safetensors"))
+    return network.eval()
+
+
+def percentile_scaled(data):
+    low, high = np.percentile(data, (2, 98))
+    return ((np.clip(data, low, high) - low) / (high - low)).astype(np.float32)
 
 
 def save_thresholder(path, edges=(0.35, 0.8), gain=1.0, size=ANY_SIZE):
