@@ -3,31 +3,26 @@
 from __future__ import annotations
 
 import argparse
-import json
-import subprocess
-import sys
+import csv
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from slantrt.core.labels import braincolor
+from benchmarks.runs import Run, dice_against_manual, dice_by_region, labels_beside, segment
 from slantrt.core.volume import Array
-from slantrt.imaging.read import read_volume, scan_name
+from slantrt.imaging.read import read_volume
 from slantrt.report.metrics import dice_by_label
 
 # BrainCOLOR to FreeSurfer, left then right: lateral ventricle, thalamus, caudate, putamen,
 # hippocampus, cerebral white matter and cerebellar cortex.
 _ASEG = {52: 4, 51: 43, 60: 10, 59: 49, 37: 11, 36: 50, 58: 12, 57: 51, 48: 17, 47: 53}
 _ASEG |= {45: 2, 44: 41, 39: 8, 38: 47}
+_HIPPOCAMPUS, _CAUDATE, _VENTRICLES = (47, 48), (36, 37), (51, 52)
 
-
-def dice_against_manual(labels: Array, truth: Path, regions: list[int] | None = None) -> float:
-    dice = dice_by_label(labels, read_volume(truth).data.astype(np.int32))
-    return float(
-        np.mean([dice.get(v, 0) for v in regions or [r.value for r in braincolor().regions]])
-    )
+Segment = Callable[[Sequence[Path]], list[Run]]
+Rows = Iterator[tuple[str, str]]
 
 
 def dice_against_aseg(labels: Array, aseg: Path) -> float:
@@ -43,34 +38,74 @@ def volume_change(first: Mapping, second: Mapping) -> float:
     return float(np.median(2 * np.abs(a - b) / (a + b)))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("shared", type=Path, help="the reference data")
-    args, options = parser.parse_known_args()  # the rest go to slantrt run
-    scans = sorted(args.shared.glob("data/miccai2012/validation/*_t1.nii.gz"))
-    head = args.shared / "data/heads/aomic-0001_t1.mgz"
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(
-            [sys.executable, "-m", "slantrt", "run", *scans, head, "-o", folder, *options],
-            check=True,
-        )
-        labels = {
-            s: read_volume(Path(folder, f"{scan_name(s)}_seg.nii.gz")).data for s in (*scans, head)
-        }
-        pair = [
-            json.loads(Path(folder, f"{n}_t1_run.json").read_text())["volumes"]
-            for n in (1004, 1024)
-        ]
-    dice = [
-        dice_against_manual(labels[s], s.with_name(s.name.replace("_t1", "_labels"))) for s in scans
-    ]
-    print(
-        f"validation Dice {np.mean(dice):.4f}:",
-        *(f"{s.name[:4]} {d:.3f}" for s, d in zip(scans, dice, strict=True)),
+def _excess(runs: Sequence[Run], values: tuple[int, ...]) -> Array:
+    """For each scan: by what share these regions are larger than in the labels beside it."""
+    references = (read_volume(labels_beside(run.scan)) for run in runs)
+    volumes = [np.isin(one.data, values).sum() * one.voxel_volume for one in references]
+    return np.array([run.volume(*values) for run in runs]) / volumes - 1
+
+
+def _mean_and_range(values: Array, form: str) -> str:
+    return f"{values.mean():{form}} ({values.min():{form}} to {values.max():{form}})"
+
+
+def manual(data: Path, run: Segment) -> Rows:
+    runs = run(sorted(data.glob("miccai2012/validation/*_t1.nii.gz")))
+    dice = np.array([dice_against_manual(one.labels, labels_beside(one.scan)) for one in runs])
+    yield "Mean Dice over 132 regions, five validation scans", _mean_and_range(dice, ".4f")
+    excess = _excess(runs, _HIPPOCAMPUS)
+    yield "Hippocampal volume against those labels", _mean_and_range(excess, "+.1%")
+    change = volume_change(*(one.record["volumes"] for one in runs[:2]))
+    yield "Median change in region volume, one person scanned twice", f"{change:.2%}"
+
+
+def freesurfer(data: Path, run: Segment) -> Rows:
+    (head,) = run([data / "heads/aomic-0001_t1.mgz"])
+    dice = dice_against_aseg(head.labels, data / "heads/aomic-0001_aseg.mgz")
+    yield "Mean Dice against FreeSurfer's `aseg` on a whole head, 14 structures", f"{dice:.3f}"
+
+
+def elderly(data: Path, run: Segment) -> Rows:
+    runs = run(sorted(data.glob("elderly/*_t1.nii.gz")))
+    failed = sum(not one.record["qc"]["passed"] for one in runs)
+    yield "Six heads aged 75 to 96: failed checks", str(failed)
+    yield "Their caudate against DLMUSE's", _mean_and_range(_excess(runs, _CAUDATE), "+.1%")
+    yield "Their hippocampus against DLMUSE's", _mean_and_range(_excess(runs, _HIPPOCAMPUS), "+.1%")
+    rows = csv.DictReader((data / "elderly/icv.csv").read_text().splitlines())
+    theirs = {row["scan"]: float(row["icv_mm3"]) for row in rows}
+    pairs = [(one.record["intracranial_mm3"], theirs[one.scan.name.split("_")[0]]) for one in runs]
+    ours, expected = np.array(pairs, float).T  # a missing volume becomes NaN
+    agreement = (
+        f"{_mean_and_range(ours / expected - 1, '+.1%')}, r {np.corrcoef(ours, expected)[0, 1]:.3f}"
     )
-    aseg = head.with_name("aomic-0001_aseg.mgz")
-    print(f"Dice against aseg {dice_against_aseg(labels[head], aseg):.4f}")
-    print(f"median volume change {volume_change(*pair):.2%}")
+    yield "Their intracranial volume against DLMUSE's", agreement
+
+
+def gadolinium(data: Path, run: Segment) -> Rows:
+    before, after = run(
+        [data / f"clinical/ms07_{t}-contrast_t1.nii.gz" for t in ("before", "after")]
+    )
+    dice = dice_by_region(after.labels, before.labels).mean()
+    yield "One person before and after gadolinium: Dice", f"{dice:.3f}"
+    changes = (f"{after.volume(side) / before.volume(side) - 1:+.1%}" for side in _VENTRICLES)
+    yield "The change in the right and the left lateral ventricle", ", ".join(changes)
+
+
+def main() -> None:
+    groups = {group.__name__: group for group in (manual, freesurfer, elderly, gadolinium)}
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    parser.add_argument("shared", type=Path, help="the reference data")
+    parser.add_argument("--only", nargs="+", choices=groups, default=groups)
+    parser.add_argument("--keep", type=Path, help="a folder for the results, which are then reused")
+    args, options = parser.parse_known_args()  # the rest go to slantrt run
+    with tempfile.TemporaryDirectory() as scratch:
+
+        def run(scans: Sequence[Path]) -> list[Run]:
+            return segment(scans, args.keep or Path(scratch), options)
+
+        for name in args.only:
+            for title, figure in groups[name](args.shared / "data", run):
+                print(f"| {title} | {figure} |", flush=True)
 
 
 if __name__ == "__main__":

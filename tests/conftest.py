@@ -58,6 +58,12 @@ def lite():
         yield segmenter
 
 
+@pytest.fixture(scope="session")
+def example(lite):
+    """The sample head's result. Tests must not change it."""
+    return lite.segment(models.EXAMPLE)
+
+
 @pytest.fixture
 def cli(capfd):
     """Run the command line in this process. Returns its exit code, stdout and stderr."""

@@ -3,16 +3,24 @@
 import numpy as np
 import pytest
 
+from benchmarks import degraded
+from slantrt import models
 from slantrt.core.labels import braincolor
 from slantrt.imaging.read import read_volume
 from slantrt.report import quality
-from tests.support.shared import shared
+from slantrt.report.tissues import Tissues
+from tests.support.shared import mean_dice, shared
 
 
 def failures(result):
     return {check["name"] for check in result.record["qc"]["checks"] if check["status"] == "fail"}
 
 
+def doubts(result):
+    return {check["name"] for check in result.record["qc"]["checks"] if check["status"] != "pass"}
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -37,8 +45,67 @@ def test_a_proton_density_scan_fails_with_exit_code_3(cli, tiny, tmp_path):
         "run", shared("data/clinical/not-t1_pd.nii.gz"), "--model", tiny, "-o", tmp_path
     )
     assert code == 3
-    assert "QUALITY CHECK FAILED: The contrast does not look T1-weighted" in err
+    assert "QUALITY CHECK FAILED: The scan is not T1-weighted" in err
     assert (tmp_path / "not-t1_pd_seg.nii.gz").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["old5", "old6"])
+def test_old_brains_pass_and_have_an_intracranial_volume(lite, name):
+    result = lite.segment(shared(f"data/elderly/{name}_t1.nii.gz"))
+    assert result.passed and doubts(result) == {"resolution"}
+    theirs = dict(row.split(",") for row in shared("data/elderly/icv.csv").read_text().split())
+    assert result.intracranial_mm3 == pytest.approx(float(theirs[name]), rel=0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["flair", "pd"])
+def test_a_real_scan_of_another_contrast_fails(lite, name):
+    result = lite.segment(shared(f"data/clinical/not-t1_{name}.nii.gz"))
+    assert "contrast" in failures(result)
+    assert "not T1-weighted" in " ".join(result.warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("contrast", degraded.CONTRASTS)
+def test_the_sample_head_in_another_contrast_fails(lite, example, contrast):
+    head = read_volume(models.EXAMPLE)
+    other = degraded.recontrasted(head.with_data(head.data * (example.labels > 0)), contrast)
+    assert "contrast" in failures(lite.segment(other.data, other.affine))
+
+
+@pytest.mark.slow
+def test_gadolinium_gets_a_warning_and_changes_little(lite):
+    names = (f"data/clinical/ms07_{when}-contrast_t1.nii.gz" for when in ("before", "after"))
+    before, after = (lite.segment(shared(name)) for name in names)
+    assert before.passed and after.passed
+    assert doubts(after) - doubts(before) == {"enhancement"}
+    assert mean_dice(after.labels, before.labels) >= 0.87
+
+
+@pytest.mark.slow
+def test_a_degraded_scan_has_less_confidence(lite, example):
+    ghosted = degraded.ghosted(degraded.noisy(read_volume(models.EXAMPLE), 0.2), 0.4)
+    assert 0 < lite.segment(ghosted.data, ghosted.affine).confidence < example.confidence - 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["stripped", "cut off"])
+def test_without_the_whole_skull_there_is_no_intracranial_volume(lite, example, fault):
+    assert 1.05 < example.intracranial_mm3 / sum(example.volumes.values()) < 1.35
+    head, brain = read_volume(models.EXAMPLE), example.labels > 0
+    top = np.flatnonzero(brain.any(axis=(0, 1)))[-1]
+    kept = brain if fault == "stripped" else np.arange(head.shape[2]) < top - 8
+    result = lite.segment(head.data * kept, head.affine)
+    assert result.intracranial_mm3 is None
+    assert fault in result.record["intracranial_reason"]
+
+
+def test_a_network_with_labels_of_its_own_cannot_fail_for_them(quick, head_file):
+    result = quick.segment(head_file)
+    names = {check["name"] for check in result.record["qc"]["checks"]}
+    assert result.passed and not names & {"volumes", "holes", "confidence"}
+    assert (result.intracranial_mm3, result.record["summary_volumes"]) == (None, {})
 
 
 def test_noise_fails(quick):
@@ -66,7 +133,10 @@ def test_a_wrong_voxel_size_and_half_a_head_fail(quick, head_file):
 def test_implausible_labels_fail():
     def failed(changes, share=0.99):
         volumes = {label.value: 6000.0 for label in braincolor().regions} | {44: 22e4, 45: 22e4}
-        checks = quality.check_labels(volumes | changes, braincolor(), share)
+        volumes, tissues = volumes | changes, Tissues(0.66, 0.7, 0.25, 0, share)
+        checks = quality.check_regions(volumes, braincolor()) + quality.check_brain(
+            volumes, tissues
+        )
         return {check.name for check in checks if check.status == "fail"}
 
     assert failed({}) == set()
@@ -74,4 +144,4 @@ def test_implausible_labels_fail():
     assert failed({44: 1e4, 45: 1e4}) == {"volumes"}
     assert failed({44: 35e4, 45: 5e4}) == {"symmetry"}
     assert failed(dict.fromkeys(range(140, 156), 0)) == {"missing_regions"}
-    assert quality.check_agreement({4: 0.6, 11: 0.7}, braincolor())[0].status == "fail"
+    assert quality.check_agreement({4: 0.6, 11: 0.7}, braincolor(), "vote")[0].status == "fail"

@@ -1,4 +1,4 @@
-"""A real head, spoiled in the ways that break such tools, still gives its own labels.
+"""A head, damaged in the ways that break such tools, still gives its own labels.
 
 Differences that reading removes altogether are in imaging/test_formats.py.
 """
@@ -8,18 +8,22 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from slantrt import models
 from slantrt.core.volume import Volume, grid_affine
 from slantrt.imaging.pose_search import rotation
 from slantrt.imaging.read import read_volume
 from slantrt.imaging.resample import block_mean, resample, resample_labels
-from tests.support.shared import mean_dice, shared
+from slantrt.report.metrics import dice_by_label
+from tests.support.shared import ROOT, mean_dice
 
 RNG = np.random.default_rng
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
 def head():
-    volume = read_volume(shared("data/heads/colin27_t1.nii.gz"))
+    real = ROOT / "data/heads/colin27_t1.nii.gz"
+    volume = read_volume(real if real.exists() else models.EXAMPLE)
     return volume.with_data(volume.data.astype(np.float32))
 
 
@@ -79,7 +83,7 @@ def at_half_a_millimetre(head, labels):
 
 
 @pytest.mark.parametrize(
-    "spoil",
+    "damage",
     [
         tilted_oblique_and_far_away,
         with_neck_and_shoulders,
@@ -90,14 +94,35 @@ def at_half_a_millimetre(head, labels):
         at_half_a_millimetre,
     ],
 )
-def test_a_spoiled_head_gives_the_clean_ones_labels(lite, head, expected, spoil):
-    scan, wanted = spoil(head, expected)
+def test_a_damaged_head_gives_the_clean_ones_labels(lite, head, expected, damage):
+    scan, wanted = damage(head, expected)
     result = lite.segment(scan.data, scan.affine)
     found = result.labels
     if found.shape != wanted.shape:
         found = resample_labels(scan.with_data(found), head.shape, head.affine).data
     assert result.passed, result.warnings
     assert mean_dice(found, wanted) >= 0.95
+
+
+def bright_rim(x, y, z):
+    """An array coil: the surface is three times as bright as the centre."""
+    return np.minimum(1 + 2 * ((x / 70) ** 2 + (y / 87) ** 2 + (z / 68) ** 2), 4.8)
+
+
+def dark_front(x, y, z):
+    return 8 ** (-np.clip(y, -110, 110) / 170)
+
+
+@pytest.mark.parametrize("shading", [bright_rim, dark_front])
+def test_strong_shading_is_corrected_and_reported(lite, head, expected, shading):
+    centre = np.argwhere(expected[::4, ::4, ::4]).mean(axis=0) * 4
+    axes = zip(np.indices(head.shape, sparse=True), centre, head.spacing, strict=True)
+    result = lite.segment(head.data * shading(*((i - c) * s for i, c, s in axes)), head.affine)
+    assert result.passed, result.warnings
+    assert any("shading is strong" in warning for warning in result.warnings)
+    assert mean_dice(result.labels, expected) >= 0.9
+    dice = dice_by_label(result.labels, expected)
+    assert min(dice[120], dice[121]) >= 0.8  # the frontal poles
 
 
 def test_another_axis_order_gives_identical_labels(lite, head, expected):

@@ -1,0 +1,132 @@
+"""The training recipe, on the sample head and for a few steps."""
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+import slantrt
+from slantrt import models
+from slantrt.core.bundle import Bundle
+from slantrt.core.labels import braincolor
+from slantrt.imaging.nifti_out import nifti_image
+from slantrt.imaging.read import read_volume
+from tests.support.shared import mean_dice
+
+torch = pytest.importorskip("torch")
+
+from slantrt.export.families import self_ensemble  # noqa: E402
+from training import cases, fine_tune, objective, prepare, train  # noqa: E402
+from training.patches import Patches  # noqa: E402
+from training.runs import weights_of  # noqa: E402
+
+MIX = {"manual": 1, "auxiliary": 0, "teacher": 0}
+slow = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def lab(tmp_path_factory, example):
+    """A stripped brain with labels, a whole head with its intracranial volume, and a head map."""
+    root, head = tmp_path_factory.mktemp("lab"), read_volume(models.EXAMPLE)
+    brain = example.labels > 0
+    for folder, image in (("manual", head.data * brain), ("auxiliary", head.data)):
+        (root / folder).mkdir()
+        for kind, data in (("t1", image), ("labels", example.labels)):
+            nib.save(nifti_image(head.with_data(data)), root / folder / f"{folder}_{kind}.nii.gz")
+    (root / "auxiliary/icv.csv").write_text("scan,icv_mm3\nauxiliary,1500000\n")
+    outside = np.select([head.data > 25, head.data > 0], [507, 24])
+    head_map = np.select([np.isin(example.labels, (44, 45)), brain], [2, 3], outside)
+    nib.save(nifti_image(head.with_data(head_map.astype("i2"))), root / "map.nii.gz")
+    for name in ("template.nii.gz", "mask.nii.gz"):
+        (root / name).write_bytes(models.default_file(name).read_bytes())
+    sources = [prepare.find_sources(root / origin, origin)[0] for origin in ("manual", "auxiliary")]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(prepare, "_SEVERITIES", (1.5,))
+        prepare.prepare(sources, [root / "map.nii.gz"], (None, None), root)
+    return root
+
+
+@pytest.fixture
+def small_steps(monkeypatch):
+    for name, value in (
+        ("LATE_PATCHES", ((32, 1),)),
+        ("EARLY_PATCHES", ((32, 1),)),
+        ("POINTS", 999),
+    ):
+        monkeypatch.setattr(train, name, value)
+
+
+@slow
+def test_cases_are_aged_given_skulls_and_know_their_cavity(lab):
+    def counts(variant, index=-1):
+        planes = cases.load_cases(lab / "cases", variant)[index].planes
+        return np.bincount(planes[cases.CLASSES].ravel(), minlength=134)
+
+    young, old = counts("plain"), counts("age1")
+    hippocampus, horn = braincolor().to_classes(np.array([47, 49]))
+    assert 0.5 < old[hippocampus] / young[hippocampus] < 0.95
+    assert old[horn] > 1.5 * young[horn]
+    assert 0.75 < old[1:].sum() / young[1:].sum() < 0.97
+    assert counts("plain", 0)[1:].sum() == pytest.approx(1_500_000, rel=0.01)
+    assert counts("age1-skull0")[133] > counts("age0-skull0")[133] > young[133] == 0
+
+
+@slow
+def test_patches_keep_their_labels_on_the_right_tissue_and_side(lab):
+    batch = Patches(lab, braincolor()).batch(np.random.default_rng(0), (48,) * 3, 24, 3000, MIX)
+    values = torch.stack(
+        [i[0][tuple(v.T)] for i, v in zip(batch.images, batch.voxels, strict=True)]
+    )
+    labels = np.append(braincolor().values, 0)[batch.classes]
+    assert values[np.isin(labels, (44, 45))].median() > 1.2 * values[labels >= 100].median()
+    across = (batch.starts[:, None, 0] + batch.voxels[..., 0]).numpy()
+    assert np.percentile(across[labels == 45], 90) < 86 < np.percentile(across[labels == 44], 10)
+
+
+def test_the_scores_at_sampled_voxels_are_the_networks_own():
+    torch.manual_seed(0)
+    network, size = train.new_network(braincolor(), (0, 1, 2), cavity=True), (16, 24, 8)
+    images, voxels = torch.rand(2, 1, *size), (torch.rand(2, 200, 3) * torch.tensor(size)).long()
+    position = self_ensemble.position_code(network.position, torch.rand(2, 3) * 50, size, (99,) * 3)
+    whole, centred = network(images, position), network.centre(images)
+    expected = torch.cat([s[:, x, y, z].T for s, (x, y, z) in zip(whole, voxels.mT, strict=True)])
+    found = objective.scores_at(network, centred, network.trunk(centred, position), voxels)
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
+
+
+def test_a_checkpoint_with_the_narrow_last_stage_keeps_its_scores():
+    torch.manual_seed(0)
+    network = self_ensemble.SelfEnsembleUNet(5)
+    narrow = {"guide": (32, 16, 1), "detail": (1, 16, 3), "predict1": (16, 32, 1)}
+    for name, (inputs, outputs, kernel) in narrow.items():
+        setattr(network, name, torch.nn.Conv3d(inputs, outputs, kernel, padding=kernel // 2))
+    image, position = torch.rand(1, 1, 8, 8, 8), torch.rand(1, 16, 1, 1, 1)
+    at2, code = network.trunk(centred := network.centre(image), position)
+    at1 = (network.detail(centred) + self_ensemble._double(network.guide(at2))).relu()
+    expected = network.classify(network.predict1(at1) + self_ensemble._double(code))
+
+    state = {k: v.numpy() for k, v in network.state_dict().items() if k[:3] not in ("up1", "ref")}
+    wide = self_ensemble.SelfEnsembleUNet(5)
+    wide.load_state_dict({k: torch.tensor(v) for k, v in self_ensemble.widened(state).items()})
+    torch.testing.assert_close(wide(image, position), expected)
+
+
+@slow
+def test_training_is_seeded_and_resumes(lab, small_steps, monkeypatch):
+    monkeypatch.setattr(train, "schedule", lambda step, steps: (0.5, MIX))
+    straight = weights_of(train.train(lab, train.Settings("straight", 4)))
+    halfway = weights_of(train.train(lab, train.Settings("resumed", 2)))
+    resumed = weights_of(train.train(lab, train.Settings("resumed", 4)))
+    assert not torch.equal(halfway["stem.weight"], resumed["stem.weight"])
+    assert all(torch.equal(value, resumed[name]) for name, value in straight.items())
+
+
+@slow
+def test_fine_tuning_starts_from_the_shipped_weights(lab, small_steps, example):
+    settings = train.Settings("tuned", 2, init="lite", rate=0.3, version="lab 1")
+    bundle = fine_tune.fine_tune(lab / "manual", lab, settings)
+    assert Bundle(bundle).hash != Bundle(models.locate("lite")).hash
+    with slantrt.Segmenter(bundle, device="cpu") as segmenter:
+        result = segmenter.segment(models.EXAMPLE)
+    assert result.record["model_version"] == "lab 1"
+    assert mean_dice(result.labels, example.labels) > 0.97
+    assert result.intracranial_mm3 == pytest.approx(example.intracranial_mm3, rel=0.02)
