@@ -19,7 +19,7 @@ from ..core.progress import Monitor, ProgressCallback
 from ..core.volume import Array, Volume
 from ..engine.gpu.drivers import open_driver
 from ..engine.request import Request
-from ..engine.runner import Fused, Limits
+from ..engine.runner import NO_AGREEMENT, Fused, Limits
 from ..engine.select import open_runner
 from ..imaging.prepare import Prepared, Preparer
 from ..imaging.read import as_seen, read_scan
@@ -48,7 +48,8 @@ class Segmenter:
         threads: CPU threads. By default, all that the process may use.
         streams: The most CUDA streams. By default two for tiles, and one for a whole volume.
         memory_limit_mb: Caps GPU memory, the networks kept loaded on a CPU, and a scan's size.
-        skip_outside: On a CPU, skip what lies far outside the template's brain.
+        skip_outside: On a CPU, skip what lies far outside the template's brain. The built-in
+            models always do.
         keep_loaded: False saves memory on a CPU, by reading each network again for each scan.
 
     Raises:
@@ -57,8 +58,9 @@ class Segmenter:
 
     Example:
         >>> from slantrt import Segmenter
+        >>> from slantrt.models import EXAMPLE
         >>> with Segmenter("lite") as segmenter:
-        ...     result = segmenter.segment(scan)
+        ...     result = segmenter.segment(EXAMPLE)
         >>> result.passed, result.names[47]
         (True, 'Right Hippocampus')
     """
@@ -198,14 +200,18 @@ class Segmenter:
                 monitor.advance(self._loaded)
             runner, reason = self._opened.result()
         skipping = self._skip_outside and runner.device == "cpu"
-        region = prepared.near_brain() if skipping else None
+        limited = self._bundle.manifest.recipe.near_brain_only
+        region = prepared.near_brain() if skipping or limited else None
 
         def run() -> Fused:
             with monitor.stage("network"):
                 return runner.run(prepared.input, prepared.plan, monitor, region)
 
         fused = self._on_device(run, monitor)
-        return fused, Provenance(self._bundle, runner, reason, skipped_outside=region is not None)
+        if limited and region is not None and runner.device != "cpu":
+            _clear_outside(fused, region)  # which a CPU has not even evaluated
+        skipped = skipping and not limited and region is not None
+        return fused, Provenance(self._bundle, runner, reason, skipped_outside=skipped)
 
     def _restore(self, fused: Fused, prepared: Prepared, scan: Volume, monitor: Monitor) -> Volume:
         with monitor.stage("restore"):
@@ -223,6 +229,15 @@ class Segmenter:
             future.cancel()
             monitor.abandon()
             raise
+
+
+def _clear_outside(fused: Fused, region: Array) -> None:
+    outside = ~region[tuple(map(slice, fused.classes.shape))]
+    fused.classes[outside] = 0
+    if fused.agreement is not None:
+        fused.agreement[outside] = NO_AGREEMENT
+    if fused.candidates is not None:
+        fused.candidates.classes[outside] = fused.candidates.evidence[outside] = 0
 
 
 def _awaited(future: Future[T], monitor: Monitor) -> T:

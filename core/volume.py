@@ -42,7 +42,7 @@ class Volume:
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """Each voxel's best classes after a weighted mean. Both are uint16 (x, y, z, 4), best first.
+    """Each voxel's best classes after a weighted mean. Both are uint16 (x, y, z, n), best first.
 
     Evidence runs from 0 to 65535; for probabilities, that is from 0 to 1. A class that is not
     listed has none. Where no tile was evaluated, both arrays are zero.

@@ -16,6 +16,7 @@ from ..core.volume import Array, Triple
 
 _SUFFIXES = (".so", ".dylib", ".dll")
 _VOXELS_PER_CALL = 1 << 19
+_MAX_DEPTH = 16  # as in the C
 _PLANES = (c_int32, c_int32)
 
 
@@ -81,7 +82,7 @@ class Sampler:
         classes, weights, merge = (
             a if a is None else np.ascontiguousarray(a, np.uint16) for a in arrays
         )
-        assert classes.shape[3] <= 4 and len(merge) == 1 << 16
+        assert classes.shape[3] <= _MAX_DEPTH and len(merge) == 1 << 16
         result = np.empty(shape, np.uint16)
         arguments = (
             _mapping(matrix, classes, shape, False),

@@ -57,9 +57,10 @@ def design(request: Request) -> Design:
         raise InputError(
             "a self-ensemble network knows places in the template, so it needs that space"
         )
+    request.reject("this network knows places in the template", "orientation")
     layout = Layout(
-        lambda source, box, _: _export(source.state, box.size),
-        Recipe("template", "white", interpolation="cubic"),
+        lambda source, box, *_: _export(source.state, box.size),
+        Recipe("template", "white", interpolation="cubic", near_brain_only=True),
         axes=lambda source: triple(source.state.get("axes", XYZ)),
         windows=Windows(multiple=8),
     )
@@ -202,9 +203,25 @@ class SelfEnsembleUNet(nn.Module):
 
     def forward(self, image: Tensor, position: Tensor) -> Tensor:
         centred = self.centre(image)
-        at2, code = self.trunk(centred, position)
+        return self.head(centred, *self.trunk(centred, position))
+
+    def head(self, centred: Tensor, at2: Tensor, code: Tensor) -> Tensor:
+        """The 1 mm stage, from the trunk's two results to the class scores."""
         at1 = F.relu(self.detail(centred) + _double(self.guide(at2)) + self.up1(at2))
         return self.classify(self.predict1(F.relu(self.refine(at1))) + _double(code))
+
+    def scores_at(self, image: Tensor, position: Tensor, voxels: Tensor) -> Tensor:
+        """One image's scores (n, classes) at voxels (n, 3), made a slab at a time."""
+        centred = self.centre(image)
+        coarse = self.trunk(centred, position)
+        scores = image.new_empty(len(voxels), self.classify.out_channels)
+        for start in range(0, image.shape[2], 16):
+            low, high = max(0, start - 2), start + 18  # the head reaches two voxels
+            slabs = (maps[:, :, low // 2 : high // 2] for maps in coarse)
+            found = self.head(centred[:, :, low:high], *slabs)[0]
+            x, y, z = voxels[here := voxels[:, 0] // 16 == start // 16].T
+            scores[here] = found[:, x - low, y, z].T
+        return scores
 
 
 def widened(state: State) -> State:
@@ -238,6 +255,7 @@ def _export(state: State, size: Triple) -> Exported:
     outputs = shape_of(state, "classify.weight")[0]
     widths = triple(shape_of(state, f"{layer}.weight")[0] for layer in ("stem", "down4", "down8"))
     module = filled(lambda: SelfEnsembleUNet(outputs, widths), state, unused=FACTS)
+    assert isinstance(module, SelfEnsembleUNet)
     # A 3x3x3 kernel over groups of eight voxels is a 6x6x6 kernel with a stride of two.
     stem = state["stem.weight"].reshape(-1, 2, 2, 2, 3, 3, 3).transpose(0, 4, 1, 5, 2, 6, 3)
     g = Graph({**state, "stem.weight": stem.reshape(-1, 1, 6, 6, 6)})
@@ -268,6 +286,7 @@ def _export(state: State, size: Triple) -> Exported:
         as_function(module),
         outputs,
         probe_shape=size,
+        source_at=as_function(module.scores_at),
         classes=tuple(state["classes"].tolist()) if "classes" in state else None,
     )
 

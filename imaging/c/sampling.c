@@ -13,6 +13,8 @@
 #endif
 #define INLINE static inline __attribute__((always_inline))
 
+#define MAX_DEPTH 16  // candidates at a voxel
+
 typedef float Four __attribute__((vector_size(16), aligned(4)));
 
 // How a target grid lies in a source grid.
@@ -198,8 +200,8 @@ EXPORT void slantrt_cubic(const Mapping *mapping, const float *from, float *to, 
 // The class with the most evidence among the candidates of a cube's corners.
 static uint16_t heaviest(Cube cube, const uint16_t *classes, const uint16_t *evidence, int depth,
                          const uint16_t *merge) {
-    uint16_t found[32];
-    float totals[32];
+    uint16_t found[8 * MAX_DEPTH];
+    float totals[8 * MAX_DEPTH];
     int count = 0, best = 0;
     for (int corner = 0; corner < 8; corner++) {
         ptrdiff_t at = cube.first;
@@ -224,9 +226,10 @@ static uint16_t heaviest(Cube cube, const uint16_t *classes, const uint16_t *evi
 // Gives each target voxel the class with the most trilinearly interpolated evidence. Of equal
 // classes, it takes the one met first.
 //
-// `classes` and `evidence` are (x, y, z, depth), best first, with a depth of 1 to 4. For plain
-// labels the depth is 1 and `evidence` is null. `merge` maps every class that occurs to the class
-// that it counts for. Along the axes whose bits are set in `nearest`, nothing is interpolated.
+// `classes` and `evidence` are (x, y, z, depth), best first, with a depth of 1 to MAX_DEPTH. For
+// plain labels the depth is 1 and `evidence` is null.
+// `merge` maps every class that occurs to the class that it counts for. Along the axes whose bits
+// are set in `nearest`, nothing is interpolated.
 EXPORT void slantrt_heaviest(const Mapping *mapping, const uint16_t *classes,
                              const uint16_t *evidence, int32_t depth, const uint16_t *merge,
                              int32_t nearest, uint16_t *to, int32_t first, int32_t last) {

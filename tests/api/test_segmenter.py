@@ -1,3 +1,4 @@
+import doctest
 import gc
 import subprocess
 import sys
@@ -38,6 +39,7 @@ def test_every_kind_of_input_from_several_threads(quick, head_file, expected):
     assert np.array_equal(results[0].labels, expected)
 
 
+@pytest.mark.slow
 def test_the_thread_count_does_not_change_the_labels(lite, head_file):
     with slantrt.Segmenter("lite", device="cpu", threads=1) as single:
         assert np.array_equal(single.segment(head_file).labels, lite.segment(head_file).labels)
@@ -89,6 +91,7 @@ def megabytes_after_each_ten_scans(model, head_file):
     return sizes
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_over_100_scans(tiny, head_file):
     """In a process of its own, where no thread inherits the heap of an earlier test's."""
     script = (
@@ -117,6 +120,18 @@ assert "torch" not in sys.modules
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Segmenter", "Result", "build"])
+def test_the_docstrings_examples_run(name, example, tmp_path, monkeypatch):
+    if name == "build":
+        pytest.importorskip("torch")
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner()
+    for test in doctest.DocTestFinder().find(getattr(slantrt, name), globs={"result": example}):
+        runner.run(test)
+    assert runner.tries and not runner.failures
 
 
 def test_the_documented_example(tiny, head_file):

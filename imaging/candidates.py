@@ -1,3 +1,0 @@
-"""Moved to resample.py."""
-
-from .resample import resample_candidates  # noqa: F401
