@@ -55,8 +55,12 @@ nav:
       - Cohorts and BIDS: cohorts.md
   - Deploying:
       - In a Python program: embedding.md
+      - Scanner consoles: console.md
+      - DICOM and PACS: dicom.md
       - Containers: containers.md
   - Your own networks:
+      - Deploy your own network: deploy.md
+      - Published networks: families.md
       - Training: training.md
   - Speed:
       - Performance: performance.md
@@ -65,6 +69,7 @@ nav:
   - Reference:
       - Command line: command-line.md
       - Python API: api.md
+      - The bundle format: bundles.md
   - Project:
       - Architecture: architecture.md
       - Contributing: contributing.md

@@ -95,7 +95,8 @@ def test_the_packagers_command_serves_a_console_that_sends_the_labels_defaults(
     tiny, head_image, tmp_path
 ):
     log = tmp_path / "log/server.log"
-    options = ["-v", "-H=127.0.0.1", "-p=0", f"-l={log}", "--model", tiny]
+    of_older_packagers = ["-r", "-s", f"-S={tmp_path}"]
+    options = ["-v", "-H=127.0.0.1", "-p=0", f"-l={log}", *of_older_packagers, "--model", tiny]
     command = [sys.executable, SCRIPTS / "main.py", *options]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
         try:
