@@ -19,6 +19,7 @@ from ..engine.runner import Runner
 from ..imaging.formats.names import scan_files
 from ..imaging.scan import Choices
 from ..report.quality import Check
+from ..report.summary import SummaryVolume
 
 _log = logging.getLogger(__name__)
 
@@ -66,10 +67,11 @@ class Provenance:
         }
 
     def warnings(self) -> list[str]:
-        precision = self.runner.precision
-        if self.bundle.manifest.accepts(precision):
-            return []
-        return [f"{precision} was asked for, but has not been accepted for this model"]
+        """What a user should know about how the model ran, such as a fall back to the CPU."""
+        precision, notes = self.runner.precision, list(getattr(self.runner, "notes", ()))
+        if not self.bundle.manifest.accepts(precision):
+            notes.append(f"{precision} was asked for, but has not been accepted for this model")
+        return notes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,16 +95,6 @@ class RecordedQuality:
 
 
 @dataclass(frozen=True)
-class SummaryVolume:
-    """The volume of a group of regions, such as a lobe, in cubic millimetres."""
-
-    total: float
-    left: float | None = None
-    right: float | None = None
-    asymmetry: float | None = None
-
-
-@dataclass(frozen=True)
 class Record:
     """The keys of a run record that slantrt reads back. docs/outputs.md describes them all.
 
@@ -118,7 +110,7 @@ class Record:
     precision: str
     device_reason: str
     skip_outside: bool
-    template_to_scan: tuple[tuple[float, ...], ...]
+    template_to_scan: tuple[tuple[float, ...], ...] | None
     warnings: tuple[str, ...]
     qc: RecordedQuality
     volumes: dict[str, float]

@@ -31,6 +31,9 @@ class Result:
         names: Region names by label value.
         passed: False if a quality check failed.
         warnings: A sentence for each repair of the input, and for each check that warned or failed.
+        confidence: How far the labels can be trusted, from 0 to 1. None if the model gives none.
+        intracranial_mm3: The volume inside the skull in cubic millimetres. None where it cannot be
+            measured, as in a stripped scan; ``record["intracranial_reason"]`` then says why.
 
     Examples:
         >>> import slantrt
@@ -49,6 +52,8 @@ class Result:
     names: dict[int, str]
     passed: bool
     warnings: list[str]
+    confidence: float | None
+    intracranial_mm3: float | None
     _segmentation: Segmentation
 
     @property
@@ -67,6 +72,9 @@ class Result:
             codes are repeated exactly.
 
         Examples:
+            >>> import slantrt.models
+            >>> with slantrt.Segmenter("lite") as segmenter:
+            ...     result = segmenter.segment(slantrt.models.EXAMPLE)
             >>> result.to_nibabel().shape == result.labels.shape
             True
         """
@@ -95,7 +103,7 @@ class Result:
                 one that was given in memory.
             layout: ``"default"``, or ``"slant"`` for the folders of SLANT's Docker image.
             agreement_map: Also write how well the overlapping tiles agree, in percent by voxel.
-            brain_mask: Also write a mask that is one in the brain and zero elsewhere.
+            brain_mask: Also write a mask that is one in the brain and its narrow sulci.
             dicom_seg: Also write a DICOM SEG and a measurement report. The scan must be DICOM.
             dicom_seg_form: How that SEG is stored: ``"binary"``, ``"deflated"`` or ``"labelmap"``.
             overwrite: Also replace files that have been edited, or that belong to another scan.
@@ -110,7 +118,9 @@ class Result:
                 the others have been written, and the message says so.
 
         Examples:
-            >>> import tempfile
+            >>> import tempfile, slantrt.models
+            >>> with slantrt.Segmenter("lite") as segmenter:
+            ...     result = segmenter.segment(slantrt.models.EXAMPLE)
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     paths = result.save(folder, "head", brain_mask=True)
             >>> [path.name for path in paths if path.name.endswith(".nii.gz")]
@@ -144,5 +154,7 @@ def result_of(made: Segmentation) -> Result:
         names={label.value: label.name for label in made.table.regions},
         passed=made.quality.passed,
         warnings=made.warnings,
+        confidence=made.quality.confidence,
+        intracranial_mm3=made.intracranial_mm3,
         _segmentation=made,
     )

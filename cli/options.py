@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, TypeVar, cast
 
 if TYPE_CHECKING:
     from ..cohort.jobs import ModelOptions, Options
+    from ..core.bundle import Bundle
 
 T = TypeVar("T")
 MODEL_HELP = "lite-27 (default), lite, or a bundle's folder"
@@ -32,7 +33,8 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--precision", default="auto", choices=("auto", "fp32", "fp16", "bf16", "int8"),
         help="auto takes the fastest that the model accepts")  # fmt: skip
     add("--threads", type=positive, metavar="N", help="CPU threads (default: all)")
-    add("--streams", type=positive, metavar="N", help="the most CUDA streams to use")
+    add("--streams", type=positive, metavar="N",
+        help="the most CUDA streams (default: 2 for tiles, 1 for a whole volume)")  # fmt: skip
     add("--memory-limit", type=positive, dest="memory_limit_mb", metavar="MB",
         help="caps GPU memory, loaded networks and a scan's size")  # fmt: skip
     add("--skip-outside", action="store_true", help="on a CPU, skip what is far from the brain")
@@ -58,11 +60,12 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
     add_model_options(parser)
 
 
-def model_options(args: Namespace) -> ModelOptions:
-    """The keyword arguments for a `Segmenter`."""
+def model_options(args: Namespace, bundle: Bundle | None = None) -> ModelOptions:
+    """The keyword arguments for a `Segmenter`. ``bundle`` is the model, if it is open already."""
     from ..cohort.jobs import ModelOptions
 
-    return cast(ModelOptions, {name: getattr(args, name) for name in ModelOptions.__annotations__})
+    given = {name: getattr(args, name) for name in ModelOptions.__annotations__}
+    return cast(ModelOptions, given | {"model": bundle or args.model})
 
 
 def scan_options(args: Namespace, thumbnail: bool = False) -> Options:

@@ -84,9 +84,9 @@ def run_cohort(
 
     Args:
         cohort: The scans.
-        bundle: The model that ``model`` names, already opened.
+        bundle: The model.
         options: How to read and save each scan.
-        model: The arguments for the `Segmenter`.
+        model: The arguments for a `Segmenter` of that model.
         scheduler: The address of a Dask scheduler, or None to work in this process.
         say: Called with anything that the user should know before or during the work.
 

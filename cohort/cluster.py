@@ -59,9 +59,9 @@ def process_on_cluster(
         # These print tracebacks for a lost connection, which is reported here in one line.
         for name in ("distributed", "distributed.client", "tornado", "asyncio"):
             logging.getLogger(name).setLevel(logging.CRITICAL)
-    model = model.copy()
-    if model["model"] not in models.BUILT_IN:
-        model["model"] = str(bundle.folder.resolve())  # a worker has another current folder
+    # A worker opens the model itself. It may have its own installation and current folder.
+    folder, model = bundle.folder.resolve(), model.copy()
+    model["model"] = folder.name if models.is_built_in(folder) else str(folder)
     try:
         client = distributed.Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -126,14 +126,14 @@ def _work(job: Job, options: Options, model: ModelOptions, model_hash: str) -> O
         if key not in _warm:
             while _warm:
                 _warm.popitem()[1].close()
-            bundle = Bundle(models.locate(model["model"]))
+            bundle = Bundle(models.locate(str(model["model"])))
             if bundle.hash != model_hash:
                 raise InputError(
                     f"{socket.gethostname()} has other weights for the model {model['model']}; "
                     "install the same slantrt on every worker, or give --model a shared folder"
                 )
             placed = model.copy()
-            placed["device"] = own_device(model["device"])
+            placed["model"], placed["device"] = bundle, own_device(model["device"])
             _warm[key] = Segmenter(**placed)
         segmenter = _warm[key]
     return process(segmenter, job, options)

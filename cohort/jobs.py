@@ -18,6 +18,7 @@ from ..api.records import Record
 from ..api.saving import NOT_DICOM, SaveOptions, write_outputs
 from ..api.segmentation import NO_VOTES
 from ..api.segmenter import Segmenter
+from ..core.bundle import Bundle
 from ..core.errors import InputError, SlantError, as_bug, require
 from ..core.files import ensure_writable
 from ..core.plan import Plan
@@ -33,7 +34,7 @@ _QUEUED = 64  # scans that wait for a thread
 class ModelOptions(TypedDict):
     """The arguments of `Segmenter` that the command line offers."""
 
-    model: str
+    model: str | Bundle
     device: str
     backend: str
     precision: str
@@ -97,7 +98,7 @@ def check_before_work(jobs: Sequence[Job], options: SaveOptions, plan: Plan) -> 
 
 def _has_agreement(plan: Plan) -> bool:
     overlaps = any(len(tiles) > 1 for _, tiles in plan.cells())
-    return overlaps and plan.fusion in ("vote", "probabilities", "logits")
+    return overlaps and plan.fusion in ("vote", "probabilities")
 
 
 def _protect_inputs(jobs: Sequence[Job], options: SaveOptions) -> None:

@@ -14,7 +14,7 @@ from ..api.records import Record
 from ..core.errors import SlantError
 from ..core.files import write_files
 from ..core.labels import LabelTable
-from ..core.volume import Array
+from ..core.volume import Array, apply_affine
 from ..imaging.read import as_seen, read_scan, read_volume
 from ..report.pictures import Slices, overlays, take_slices
 
@@ -57,9 +57,10 @@ def load_thumbnail(scan: Path, to: Outputs, record: Record, table: LabelTable) -
     if labels.shape != image.shape:
         return None
     grey = image.with_data(np.nan_to_num(image.data.astype(np.float32), posinf=0, neginf=0))
-    slices = take_slices(
-        grey, image.with_data(labels.data), None, np.array(record.template_to_scan)
-    )
+    view = np.array(record.template_to_scan or np.eye(4))
+    if record.template_to_scan is None:
+        view[:3, 3] = apply_affine(image.affine, np.array(image.shape) / 2)
+    slices = take_slices(grey, image.with_data(labels.data), None, view)
     return save_thumbnail(to.thumbnail, slices, table)
 
 

@@ -64,7 +64,7 @@ def execute(args: Namespace, display: Display) -> int:
     else:
         bundle = Bundle(models.locate(args.model))
         labels[bundle.hash] = bundle.manifest.labels
-        options, model = scan_options(args, thumbnail=True), model_options(args)
+        options, model = scan_options(args, thumbnail=True), model_options(args, bundle)
         running = run_cohort(cohort, bundle, options, model, args.scheduler, display.say)
         with contextlib.closing(running):
             outcomes = announce(running, display, len(cohort.jobs))

@@ -53,7 +53,7 @@ def _segment(scans: list[Path], args: Namespace, display: Display) -> int:
     check_before_work(jobs, options.saving, bundle.manifest.plan)
     progress = None if several else display.progress
     with (
-        Segmenter(**model_options(args), keep_loaded=several) as segmenter,
+        Segmenter(**model_options(args, bundle), keep_loaded=several) as segmenter,
         contextlib.closing(process_all(segmenter, jobs, options, progress)) as running,
     ):
         return exit_code(announce(running, display, len(jobs) if several else None))

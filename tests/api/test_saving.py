@@ -3,6 +3,7 @@
 import gzip
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
@@ -12,9 +13,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import slantrt
-from slantrt.api.layouts import distinct_names
+from slantrt.api.layouts import distinct_names, outputs
 from slantrt.api.records import Record
+from slantrt.api.result import result_of
 from slantrt.api.segmentation import Segmentation
+from slantrt.cohort.thumbnails import load_thumbnail
 from slantrt.core import files
 from slantrt.core.volume import Volume
 from slantrt.imaging.nifti_out import encode_nifti
@@ -156,6 +159,19 @@ def test_an_extra_file_that_fails_costs_no_other(result, tmp_path, monkeypatch, 
     assert record["files"].keys() == (essentials | {mask.name}) - lost
     assert {n: files.sha256(tmp_path / n) for n in record["files"]} == record["file_sha256"]
     assert fault != "another program's file" or mask.read_bytes() == b"from BET"
+
+
+def test_what_is_saved_can_be_read_back(tiny, head_file, tmp_path):
+    """Also for a model that does not align the scan, and so has no affine to record."""
+    made = segmented(tiny, head_file)._segmentation
+    quality = replace(made.quality, confidence=0.75)
+    cavity = replace(made.intracranial, mm3=1.4e6, reason=None)
+    result = result_of(replace(made, template_to_scan=None, quality=quality, intracranial=cavity))
+    record = Record.read(result.save(tmp_path)[-1])
+    assert (record.qc.confidence, record.intracranial_mm3) == (0.75, 1.4e6)
+    assert (result.confidence, result.intracranial_mm3) == (0.75, 1.4e6)
+    png = load_thumbnail(head_file, outputs(tmp_path, "head"), record, made.table)
+    assert len(png) > 3000  # a blank picture takes less than a kilobyte
 
 
 def test_a_record_of_the_last_release_is_read_and_a_damaged_one_is_not(tmp_path):
