@@ -162,7 +162,12 @@ def run_build(
         with monitor.stage("export"):
             bundle, notes = assemble(request, staging, monitor)
         if how.check_precision:
-            bundle = screen(bundle, monitor)
+            try:
+                bundle = screen(bundle, monitor)
+            except InputError as error:
+                if bundle.manifest.recipe.t1_head:
+                    raise
+                notes.append(f"the sample head does not suit this recipe: {error}")
         notes += describe(bundle.manifest) + _compile(bundle, target, precision, monitor)
     return folder, [note.replace(str(staging), str(folder)) for note in notes]
 

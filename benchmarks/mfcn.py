@@ -8,7 +8,7 @@ from unittest import mock
 
 import numpy as np
 
-from benchmarks.accuracy import dice_against_manual
+from benchmarks.runs import dice_against_manual
 from slantrt import Segmenter
 from slantrt.core.bundle import ATLASES, TEMPLATE, Bundle
 from slantrt.core.volume import Array, Volume, grid_affine

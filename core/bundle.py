@@ -8,6 +8,7 @@ import json
 import re
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -54,7 +55,7 @@ class Bundle:
             raise self._damaged(str(error)) from error
         for name in self.manifest.files:
             self._locate(name)
-        self.hash = _checksum(stored)
+        self.hash = checksum(stored)
         if stated != self.hash:
             raise self._damaged(f"{MANIFEST} does not match its checksum")
 
@@ -113,7 +114,7 @@ def write_manifest(folder: Path, manifest: Manifest) -> Bundle:
             names |= {*graphs.models, *graphs.weights}
     files = {name: manifest.files.get(name) or sha256(folder / name) for name in sorted(names)}
     stored = dataclasses.asdict(dataclasses.replace(manifest, files=files))
-    fields = {"format": FORMAT, "checksum": _checksum(stored), **stored}
+    fields = {"format": FORMAT, "checksum": checksum(stored), **stored}
     lines = ",\n".join(f" {json.dumps(key)}: {json.dumps(value)}" for key, value in fields.items())
     write_files({folder / MANIFEST: f"{{\n{lines}\n}}\n".encode()})
     return Bundle(folder)
@@ -138,5 +139,6 @@ def check_replaceable(folder: Path) -> None:
         raise InputError(f"{folder}: is the current folder, which cannot be replaced; name another")
 
 
-def _checksum(stored: dict) -> str:
+def checksum(stored: dict[str, Any]) -> str:
+    """Of a manifest's decoded JSON, without the keys ``format`` and ``checksum``."""
     return hashlib.sha256(json.dumps(stored, sort_keys=True).encode()).hexdigest()

@@ -111,6 +111,7 @@ class Plan:
                 raise InputError(f"the plan's taper does not have the size of tile {tile.network}")
         if self.taper and not all(0 < w <= 1 for weights in self.taper for w in weights):
             raise InputError("the plan's taper needs weights above 0 and up to 1")
+        check_size("plan's input", self.input_shape)
         if not 0 <= self.least_weight <= 1:
             raise InputError("the plan's least weight must lie between 0 and 1")
 

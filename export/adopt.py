@@ -10,7 +10,7 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper
 
-from ..core.errors import InputError
+from ..core.errors import InputError, summary
 from ..core.threads import cores
 from ..core.volume import Array, Triple, triple
 from ..engine.cpu.backends import OnnxRuntime
@@ -54,6 +54,8 @@ def adopt(model: onnx.ModelProto, window: Triple | None, source: Function | None
         raise InputError(f"is fixed to an input of {size}, so --window cannot be {window}")
     size = size or window
     softmax = _rename_ends(model.graph)
+    _lift_constants(model.graph)
+    model.ir_version = max(model.ir_version, 4)  # before which weights had to be inputs too
     _declare(model.graph, ANY_SIZE, "classes")
     run, problem = _function(model), "its size is larger than any that was tried"
     for multiple, shape in _trials(size):
@@ -65,7 +67,7 @@ def adopt(model: onnx.ModelProto, window: Triple | None, source: Function | None
                 continue  # the window may not suit it, which only the last trial can tell
             break
         except Exception as error:  # ONNX Runtime and PyTorch raise many kinds
-            problem = " ".join(str(error).split())[:200]
+            problem = summary(error)
     else:
         hint = "" if size else "; if it takes only one size, give that with --window"
         raise InputError(
@@ -109,8 +111,7 @@ def _function(model: onnx.ModelProto) -> Function:
     except InputError:
         raise
     except Exception as error:
-        cause = " ".join(str(error).split())[:300]
-        raise InputError(f"not a usable ONNX model: {cause}") from error
+        raise InputError(f"not a usable ONNX model: {summary(error)}") from error
     return lambda image: np.asarray(session.run(None, {"image": image})[0])
 
 
@@ -147,6 +148,15 @@ def _rename_ends(graph: onnx.GraphProto) -> bool:
     graph.node.append(helper.make_node("Identity", [renamed.get(result, result)], ["scores"]))
     del graph.value_info[:]
     return softmax is not None
+
+
+def _lift_constants(graph: onnx.GraphProto) -> None:
+    """Make weights of constant nodes, so that they are stored and converted like the others."""
+    for index, node in reversed(list(enumerate(graph.node))):
+        if node.op_type == "Constant" and node.attribute[0].name == "value":
+            graph.initializer.append(node.attribute[0].t)
+            graph.initializer[-1].name = node.output[0]
+            del graph.node[index]
 
 
 def _is_class_softmax(node: onnx.NodeProto, result: str) -> bool:

@@ -29,23 +29,20 @@ class Layout:
     """What `lay_out` must know about a family.
 
     Attributes:
-        export: Makes the graph of a checkpoint, given its tile's box and the shape of the
-            volume, both in the network's own axis order.
+        export: Makes the graph of a source, given its tile's box in the network's axis order.
         recipe: The default recipe, which the user's options change.
         tiles: The default number of tiles.
         axes: The volume axis that each axis of a source's network takes.
-        placed: Whether the graph depends on where its tile lies.
         size: The only input size that the network takes, in its own axis order.
         windows: How a scan is covered in native space.
         foreign: Whether the network was trained on voxels that slantrt did not prepare. Unless
             an option needs the template, it then gets the file's own voxels.
     """
 
-    export: Callable[[Source, Box, Triple], Exported]
+    export: Callable[[Source, Box], Exported]
     recipe: Recipe
     tiles: int = 1
     axes: Callable[[Source], Triple] = lambda _: XYZ
-    placed: bool = False
     size: Triple | None = None
     windows: Windows = field(default_factory=Windows)
     foreign: bool = False
@@ -76,18 +73,17 @@ def lay_out(request: Request, layout: Layout, template: Template) -> Design:
 
     tiles: list[Tile] = []
     networks: dict[str, Pending] = {}
-    names: dict[object, str] = {}  # tiles whose files are equal share a network
+    names: dict[object, str] = {}  # tiles of one size whose files are equal share a network
     digest = cache(sha256)
     for view, (source, axes) in enumerate(views, 1):
         files = _files(source.path, list(boxes))
-        shared = len(set(files.values())) == 1 and not layout.placed
+        shared = len(set(files.values())) == 1
         for tile, (box, keep) in boxes.items():
             own = Box(*(triple(part[a] for a in axes) for part in (box.start, box.size)))
             label = ("network" if shared else tile) + (f"-view{view}" if len(views) > 1 else "")
             content = digest(files[tile]) if source.module is None else id(source.module)
-            name = names.setdefault((content, layout.placed and (own, axes)), label)
-            volume = triple(shape[axis] for axis in axes)
-            export = partial(_export, layout, replace(source, path=files[tile]), own, volume)
+            name = names.setdefault((content, own.size), label)
+            export = partial(_export, layout, replace(source, path=files[tile]), own)
             networks.setdefault(name, Pending(files[tile], export))
             tiles.append(Tile(name, box, keep, axes, flip=flip))
     averaged = request.fusion == "mean" or (request.fusion is None and len(views) > 1)
@@ -97,9 +93,9 @@ def lay_out(request: Request, layout: Layout, template: Template) -> Design:
     return Design(replace(recipe, grid=grid), plan, networks, template)
 
 
-def _export(layout: Layout, source: Source, box: Box, volume: Triple) -> Exported:
+def _export(layout: Layout, source: Source, box: Box) -> Exported:
     # A copy of the source, so that the weights which it reads are freed after the export.
-    return layout.export(replace(source), box, volume)
+    return layout.export(replace(source), box)
 
 
 def _tile_count(request: Request, layout: Layout) -> int:
@@ -130,8 +126,6 @@ def _recipe(request: Request, layout: Layout, tiles: int) -> Recipe:
 
     if space == "template":
         request.reject("the template sets the voxel size; see --space native", "spacing")
-    if layout.placed:
-        request.reject("this network knows places in the template", "orientation")
     request.reject("this recipe aligns scans to the template", "shape")
     if isinstance(spacing, str) or len(set(spacing)) > 1 or request.orientation == STORED:
         raise InputError("a recipe that uses the template needs one spacing, and fixed axis codes")

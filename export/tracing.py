@@ -14,7 +14,7 @@ import onnx
 import torch
 from torch import Tensor, nn
 
-from ..core.errors import InputError
+from ..core.errors import InputError, summary
 from ..core.volume import Triple
 from .adopt import Adopted, adopt
 from .graph import ANY_SIZE, OPSET
@@ -26,7 +26,10 @@ _LARGEST_TRACE = 128**3  # voxels; a larger window is traced only if no smaller 
 
 def adopt_module(module: nn.Module, window: Triple | None) -> Adopted:
     """Export a module that maps (1, 1, x, y, z) to class scores. The module is not changed."""
-    module = _for_inference(module)
+    try:
+        module = _for_inference(module)
+    except Exception as error:
+        raise InputError(f"cannot make a copy of it for inference: {summary(error)}") from error
     shapes = list(_TRIAL_SHAPES)
     if window:
         shapes.insert(0 if math.prod(window) <= _LARGEST_TRACE else len(shapes), window)
@@ -38,10 +41,9 @@ def adopt_module(module: nn.Module, window: Triple | None) -> Adopted:
         except Exception as error:  # the user's code can fail in any way
             problems.append(error)
     else:
-        cause = " ".join(str(problems[0]).split())[-300:]
         raise InputError(
-            f"cannot be exported for an input of {(1, 1, *shapes[0])}: {cause}. It must take one "
-            "3D channel; if it takes only one size, give that with --window"
+            f"cannot be exported for an input of {(1, 1, *shapes[0])}: {summary(problems[0])}. "
+            "It must take one 3D channel; if it takes only one size, give that with --window"
         ) from problems[0]
     return adopt(model, window, as_function(lambda image: _only_tensor(module(image))))
 
@@ -87,15 +89,39 @@ def load_torchscript(path: Path) -> nn.Module:
             warnings.simplefilter("ignore")  # that TorchScript is deprecated
             return torch.jit.load(file, map_location="cpu")
     except Exception as error:
-        cause = " ".join(str(error).split())[:300]
-        raise InputError(f"PyTorch {torch.__version__} cannot load it: {cause}") from error
+        raise InputError(f"PyTorch {torch.__version__} cannot load it: {summary(error)}") from error
 
 
 def _for_inference(module: nn.Module) -> nn.Module:
     if isinstance(module, nn.DataParallel | nn.parallel.DistributedDataParallel):
         module = module.module
     module = getattr(module, "_orig_mod", module)  # what torch.compile wrapped
-    return copy.deepcopy(module).cpu().float().eval()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about TorchScript's gradients and its deprecation
+        module = copy.deepcopy(module).cpu().float().eval()
+        scripted = isinstance(module, torch.jit.ScriptModule) and _has_control_flow(module)
+        return _Interpreted(module) if scripted else module
+
+
+def _has_control_flow(module: Any) -> bool:
+    kinds = ("prim::If", "prim::Loop", "aten::append")
+    return any(module.inlined_graph.findNode(kind) for kind in kinds)
+
+
+class _Interpreted(nn.Module):
+    """A scripted module whose operations the tracer sees one by one.
+
+    Exported directly, its branches and lists become ONNX loops and sequences, which no fast engine
+    takes, and which are wrong if a list is changed in place, as in MONAI's SegResNet.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self._graph = torch.jit.freeze(module, optimize_numerics=False).graph.copy()
+        self._graph.eraseInput(0)  # the module itself, whose weights are constants now
+
+    def forward(self, image: Tensor) -> Any:
+        return torch._C._jit_interpret_graph(self._graph, (image,))  # type: ignore[attr-defined]
 
 
 def _only_tensor(result: Any) -> Tensor:

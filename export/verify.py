@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.errors import InputError, SlantError
+from ..core.errors import InputError, SlantError, summary
 from ..core.threads import cores
 from ..core.volume import Array
 from ..engine import libraries
@@ -71,8 +71,7 @@ def _run(graph: Path, inputs: dict[str, Array]) -> Array:
         compiled = core.compile_model(model, "CPU", settings | {"ENABLE_CPU_PINNING": False})
         return np.asarray(compiled(inputs, share_outputs=True)[0])
     except RuntimeError as error:
-        cause = " ".join(str(error).split())[-300:]
-        raise InputError(f"OpenVINO cannot run this network: {cause}") from error
+        raise InputError(f"OpenVINO cannot run this network: {summary(error)}") from error
 
 
 def _relative_error(found: Array, expected: Array) -> float:

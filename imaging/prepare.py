@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
@@ -39,7 +39,7 @@ from .resample import (
     smooth,
     to_ras,
 )
-from .steps import apply_steps, change_spacing
+from .steps import WayBack, apply_steps, change_spacing
 
 _BRAIN_CENTRE = np.array([0.0, -18.0, 12.0])  # in the template, in mm
 _HEAD_MM = 200
@@ -58,7 +58,7 @@ class Prepared:
         warnings: What was repaired or is doubtful.
         shading: As `correct_bias` measured it, if the recipe has that step.
         origin: Where ``image`` starts in the plan's volume.
-        nearest_axes: The axes along which scores return to the scan by nearest neighbour.
+        way_back: What the recipe's steps mean for `Preparer.restore`.
     """
 
     input: Array
@@ -69,7 +69,7 @@ class Prepared:
     warnings: list[str]
     shading: float | None = None
     origin: Triple = (0, 0, 0)
-    nearest_axes: tuple[int, ...] = ()
+    way_back: WayBack = field(default_factory=WayBack)
 
     @property
     def view(self) -> Array:
@@ -123,22 +123,29 @@ class Preparer:
         self, classes: Array, candidates: Candidates | None, prepared: Prepared, scan: Volume
     ) -> Array:
         """Label values on the scan's grid, from the fused classes on the plan's grid."""
-        grid, affine = (scan.shape, scan.affine), prepared.image.affine
-        labels = self._manifest.labels
+        labels, back, affine = self._manifest.labels, prepared.way_back, prepared.image.affine
+        kept = back.kept or (slice(0, None),) * 3
+        grid = triple(scan.data[kept].shape), scan.affine @ grid_affine(1, [s.start for s in kept])
         if candidates is None:
             classes = self._split_midline(prepared.cropped(classes), prepared)
-            native = resample_labels(Volume(classes, affine), *grid, threads=self._threads)
+            found = resample_labels(Volume(classes, affine), *grid, threads=self._threads)
         else:
             classes = self._split_midline(prepared.cropped(candidates.classes), prepared)
-            native = resample_candidates(
+            # This shift sends a voxel that is midway between two planes to the later one.
+            shift = [-1e-6 * (axis in back.nearest_axes) for axis in range(3)]
+            found = resample_candidates(
                 Candidates(classes, prepared.cropped(candidates.evidence)),
-                affine @ grid_affine(1, [-1e-6 * (a in prepared.nearest_axes) for a in range(3)]),
-                *grid,  # that shift sends a voxel midway between two planes to the later one
+                affine @ grid_affine(1, shift),
+                *grid,
                 merge=labels.to_classes(labels.values),
-                nearest_axes=prepared.nearest_axes,
+                nearest_axes=back.nearest_axes,
                 threads=self._threads,
             )
-        return np.asarray(labels.values[native.data])
+        if found.shape == scan.shape:
+            return np.asarray(labels.values[found.data])
+        values = np.zeros(scan.shape, labels.values.dtype)
+        values[kept] = labels.values[found.data]
+        return values
 
     def _with_template(self, scan: Volume, monitor: Monitor) -> Prepared:
         recipe = self._manifest.recipe
@@ -172,7 +179,7 @@ class Preparer:
             finite, warnings = _finite(scan)
             if finite.data.min() == finite.data.max():
                 raise InputError("the image is constant; check that it is the right file")
-            image, nearest_axes = apply_steps(finite, recipe.steps or (), self._threads)
+            image, way_back = apply_steps(finite, recipe.steps or (), self._threads)
         if recipe.keeps_stored_order:
             from nibabel import aff2axcodes
 
@@ -189,9 +196,7 @@ class Preparer:
         plan = self._manifest.plan_for(image.shape)
         channels, origin = self._padded(image.data, plan)
         image = image.with_data(image.data - image.data.min())
-        return Prepared(
-            channels, plan, image, brain, alignment, warnings, None, origin, nearest_axes
-        )
+        return Prepared(channels, plan, image, brain, alignment, warnings, None, origin, way_back)
 
     def _padded(self, data: Array, plan: Plan) -> tuple[Array, Triple]:
         """The input (1, x, y, z) in the plan's shape, and where ``data`` starts in it."""

@@ -4,28 +4,39 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..core.errors import InputError
 from ..core.steps import MAX_SIDE, Crop, Fit, Orient, Resample, Step, by
-from ..core.volume import Array, Triple, Volume, c_order, grid_affine, triple
+from ..core.volume import Array, Triple, Volume, apply_affine, c_order, grid_affine, triple
 from .intensity import apply_intensity_step
-from .resample import resample, shrink
+from .resample import box_corners, resample, shrink
 
 _MAX_VOXELS = 1 << 30
 _SPLINE_MARGIN = 12  # repeated edge voxels before a spline is fitted, as SciPy has
 
 
+@dataclass(frozen=True)
+class WayBack:
+    """How class scores return from the networks' grid to the scan's.
+
+    Attributes:
+        nearest_axes: The axes of the networks' grid along which the nearest plane is taken.
+        kept: The part of the scan that was resampled. Coarser voxels reach beyond it, but
+            what was cropped away gets no label.
+    """
+
+    nearest_axes: tuple[int, ...] = ()
+    kept: tuple[slice, ...] | None = None
+
+
 def apply_steps(
     scan: Volume, steps: Sequence[Step], threads: int | None = None
-) -> tuple[Volume, tuple[int, ...]]:
-    """Apply the steps in order to a finite FP32 scan.
-
-    Returns:
-        The result with its affine, and its axes along which class scores are to return to the
-        scan's grid by nearest neighbour.
-    """
+) -> tuple[Volume, WayBack]:
+    """Apply the steps in order to a finite FP32 scan. The result's affine says where it lies."""
+    to_original, kept = np.linalg.inv(scan.affine), None
     nearest: list[Array] = []  # directions in the world, since a later step may turn the axes
     for step in steps:
         match step:
@@ -36,12 +47,16 @@ def apply_steps(
             case Fit():
                 scan = _fit(scan, step.shape)
             case Resample():
+                ends = apply_affine(to_original @ scan.affine, box_corners(scan.shape)).round()
+                low, high = np.maximum(0, ends.min(axis=0)), ends.max(axis=0) + 1
+                kept = kept or tuple(map(slice, triple(low), triple(high)))
                 nearest = [scan.affine[:3, axis] for axis in _nearest_back(scan, step)]
                 scan = change_spacing(scan, step, threads)
             case _:
                 scan = scan.with_data(apply_intensity_step(scan.data, step))
     to_voxels = np.linalg.inv(scan.affine[:3, :3])
-    return scan, tuple(int(np.abs(to_voxels @ direction).argmax()) for direction in nearest)
+    axes = tuple(int(np.abs(to_voxels @ direction).argmax()) for direction in nearest)
+    return scan, WayBack(axes, kept)
 
 
 def _orient(scan: Volume, codes: str) -> Volume:
@@ -94,6 +109,8 @@ def change_spacing(scan: Volume, step: Resample, threads: int | None = None) -> 
     if thick is not None:
         centres = scale[thick] * (np.arange(shape[thick]) + 0.5)
         data = data.take(centres.astype(np.intp), thick, mode="clip")
+    if step.anchor == "centre":  # the scan's last plane can lie exactly on this grid's outer face
+        affine = affine @ grid_affine(1 + 1e-5, 0)
     return Volume(data, affine)
 
 

@@ -20,7 +20,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from ...core.errors import InputError, require
+from ...core.errors import InputError, require, summary
 from ...core.labels import LabelTable
 from ...core.manifest import Recipe
 from ...core.plan import Box, Plan, Tile, Windows
@@ -102,7 +102,7 @@ def _read(path: Path, names: tuple[str, ...]) -> Json:
         try:
             return dict(parse(content))
         except Exception as error:  # json and yaml each have their own kinds
-            raise InputError(f"cannot read {name} ({' '.join(str(error).split())})") from error
+            raise InputError(f"cannot read {name} ({summary(error)})") from error
     return {}
 
 
@@ -110,11 +110,15 @@ class _NotPlain(Exception):
     """A part of the configuration that slantrt cannot reproduce."""
 
 
+# What reading a configuration raises where it holds something unexpected.
+_UNUSABLE = _NotPlain, ArithmeticError, AttributeError, LookupError, TypeError, ValueError
+
+
 @contextlib.contextmanager
 def _or_ask_for(options: str, what: str) -> Iterator[None]:
     try:
         yield
-    except (_NotPlain, AttributeError, LookupError, TypeError, ValueError) as error:
+    except _UNUSABLE as error:
         cause = error if isinstance(error, _NotPlain) else repr(error)
         raise InputError(
             f"cannot take {what} from the configuration ({cause}); state it with {options}"
@@ -282,7 +286,7 @@ def _inferer(config: _Config, request: Request) -> tuple[Request, Any, float]:
     """The request with the inferer's settings for those not given, its padding, and its sigma."""
     try:
         inferer = config.component(config.content["inferer"])
-    except (_NotPlain, AttributeError, LookupError, TypeError, ValueError):
+    except _UNUSABLE:
         inferer = None
     if inferer is None or inferer.name not in ("SlidingWindowInferer", "SlidingWindowInfererAdapt"):
         if request.window is None and (inferer is None or inferer.name != "SimpleInferer"):
@@ -317,7 +321,7 @@ def _postprocessing(config: _Config) -> tuple[str, list[str]]:
                 back = "nearest" if transform.flag("nearest_interp", True) else "linear"
             elif transform.name not in _HARMLESS | {"Activations", "AsDiscrete"}:
                 skipped.append(transform.name)
-    except (_NotPlain, AttributeError, LookupError, TypeError, ValueError):
+    except _UNUSABLE:
         skipped.append("what is not plain in it")
     return back, [f"of its postprocessing, {' and '.join(skipped)} will not run"] if skipped else []
 
@@ -350,8 +354,9 @@ def _network(bundle: Path, config: _Config, weights: Path) -> nn.Module:
         network = parser.get_parsed_content("network_def" if "network_def" in parser else "network")
         missing, unexpected = network.load_state_dict(state, strict=False)
     except Exception as error:  # the bundle's code can fail in any way
-        cause = " ".join(str(error.__cause__ or error).split())[:300]
-        raise InputError(f"MONAI cannot make its network with {weights.name}: {cause}") from error
+        raise InputError(
+            f"MONAI cannot make its network: {summary(error.__cause__ or error)}"
+        ) from error
     finally:
         sys.path.remove(str(bundle))
     if wrong := [name for name in (*missing, *unexpected) if "num_batches_tracked" not in name]:

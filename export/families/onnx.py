@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import onnx
 
-from ...core.errors import InputError
+from ...core.errors import InputError, summary
 from ..adopt import Adopted, adopt
 from ..design import Design
 from ..foreign import design_foreign
@@ -23,8 +23,7 @@ def design(request: Request) -> Design:
         try:
             model = onnx.load(source.path, format="protobuf")
         except Exception as error:  # protobuf and onnx each have their own kinds
-            cause = " ".join(str(error).split())[:300]
-            raise InputError(f"not a usable ONNX model: {cause}") from error
+            raise InputError(f"not a usable ONNX model: {summary(error)}") from error
         return adopt(model, request.window)
 
     return design_foreign(request, load)

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from ...core.errors import InputError
+from ...core.errors import InputError, summary
 from ...core.volume import Triple, triple
 from ..adopt import Adopted
 from ..checkpoints import MODULE_ROUTE
@@ -55,8 +55,9 @@ class _Program(nn.Module):
             with path.open("rb") as file:
                 program = torch.export.load(file)
         except Exception as error:
-            cause = " ".join(str(error).split())[:300]
-            raise InputError(f"PyTorch {torch.__version__} cannot load it: {cause}") from error
+            raise InputError(
+                f"PyTorch {torch.__version__} cannot load it: {summary(error)}"
+            ) from error
         names = program.graph_signature.user_inputs
         shapes = [node.meta["val"].shape for node in program.graph.nodes if node.name in names]
         if len(shapes) != 1 or len(shapes[0]) != 5:

@@ -6,32 +6,35 @@ import pytest
 
 import slantrt
 from slantrt.api.records import Record
-from slantrt.core.bundle import Bundle
+from slantrt.core.bundle import Bundle, checksum
 from slantrt.core.files import replacing_folder
+from tests.support.fuzzing import mutated_json
+from tests.support.networks import labels_of
+from tests.support.shared import mean_dice, voxels
 
 STORED = Path(__file__).parents[1] / "stored"
 
 
 def edit(change):
-    def spoil(folder):
+    def damage(folder):
         manifest = json.loads((folder / "manifest.json").read_text())
         change(manifest)
         (folder / "manifest.json").write_text(json.dumps(manifest))
 
-    return spoil
+    return damage
 
 
 def flip_a_bit(name):
-    def spoil(folder):
+    def damage(folder):
         content = bytearray((folder / name).read_bytes())
         content[len(content) // 2] ^= 1
         (folder / name).write_bytes(content)
 
-    return spoil
+    return damage
 
 
 @pytest.mark.parametrize(
-    ("spoil", "cause"),
+    ("damage", "cause"),
     [
         (flip_a_bit("network.bin"), "network.bin does not match its checksum"),
         (flip_a_bit("template.nii.gz"), "template.nii.gz does not match"),
@@ -45,12 +48,34 @@ def flip_a_bit(name):
         (edit(lambda m: m["files"].update({"../outside": "0"})), "leads outside"),
     ],
 )
-def test_a_corrupt_bundle_is_one_clear_error(cli, tiny, head_file, tmp_path, spoil, cause):
-    spoil(shutil.copytree(tiny, tmp_path / "bundle"))
+def test_a_corrupt_bundle_is_one_clear_error(cli, tiny, head_file, tmp_path, damage, cause):
+    damage(shutil.copytree(tiny, tmp_path / "bundle"))
     code, _, err = cli("run", head_file, "--model", tmp_path / "bundle", "-o", tmp_path / "out")
     assert (code, len(err.splitlines())) == (2, 1)
     assert cause in err
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("stored", ["format-1", "format-2"])
+def test_an_edited_manifest_is_usable_or_refused(tmp_path, stored):
+    """Each edit gets a fresh checksum, so that it reaches the parser and the plan."""
+    folder, refused = shutil.copytree(STORED / stored, tmp_path / "bundle"), 0
+    original = json.loads((folder / "manifest.json").read_text())
+    version, _ = original.pop("format"), original.pop("checksum")
+    for edited in mutated_json(original, 250):
+        sealed = {"format": version, "checksum": checksum(edited), **edited}
+        (folder / "manifest.json").write_text(json.dumps(sealed))
+        try:
+            manifest = Bundle(folder).manifest
+            plan = manifest.in_slabs(manifest.plan_for((20, 30, 10)))
+        except slantrt.InputError:
+            refused += 1
+            continue
+        assert manifest.recipe.describe()
+        for tile in plan.tiles:
+            assert 0 < tile.keep.voxels <= tile.crop.voxels and max(plan.input_shape) <= 4096
+            assert len(manifest.labels.values[list(manifest.classes_of(tile))])
+    assert 100 < refused < 250
 
 
 def test_a_failed_build_leaves_the_old_folder(tmp_path):
@@ -72,3 +97,9 @@ def test_what_format_1_stored_still_opens(head_file):
     assert result.record.keys() | {"files"} >= record.keys()
     for value, volume in record["volumes"].items():
         assert result.volumes[int(value)] == pytest.approx(volume, rel=0.02)
+
+
+def test_what_format_2_stored_still_opens():
+    """It was built from stored/nnunet/plain, and is never regenerated either."""
+    scan, expected = (STORED / f"nnunet/plain/{name}.nii.gz" for name in ("scan", "labels"))
+    assert mean_dice(labels_of(STORED / "format-2", scan), voxels(expected)) > 0.99

@@ -5,10 +5,13 @@ import os
 import shutil
 from functools import partial
 
-import h5py
 import nibabel as nib
 import numpy as np
 import pytest
+
+pytest.importorskip("torch")
+
+import h5py
 import scipy.io
 
 import slantrt

@@ -5,7 +5,9 @@ import pickle
 import struct
 from collections import OrderedDict
 
-import torch
+import pytest
+
+torch = pytest.importorskip("torch")
 
 
 def save_modern(state, path, **extras):
