@@ -145,6 +145,10 @@ class _Config:
             return self.plain(target, depth + 1)
         return value
 
+    def part(self, usual_name: str, user: str) -> Any:
+        """A part by its usual name, or else as the reference to where it is used."""
+        return self.content.get(usual_name, user)
+
     def component(self, value: Any) -> _Component:
         return _Component(self, self.plain(value))
 
@@ -216,7 +220,7 @@ def _steps(config: _Config, request: Request, back: Any) -> tuple[Step, ...]:
 
     found: list[tuple[str | None, tuple[Step, ...]]] = []
     with _or_ask_for(_WHOLE_RECIPE, "the preprocessing"):
-        for transform in config.transforms(config.content["preprocessing"]):
+        for transform in config.transforms(config.part("preprocessing", "@dataset#transform")):
             keys = transform.get("keys", "image")
             if transform.name in _HARMLESS or keys in ("label", ["label"]):
                 continue
@@ -285,7 +289,7 @@ def _step(transform: _Component, back: Any) -> Step:
 def _inferer(config: _Config, request: Request) -> tuple[Request, Any, float]:
     """The request with the inferer's settings for those not given, its padding, and its sigma."""
     try:
-        inferer = config.component(config.content["inferer"])
+        inferer = config.component(config.part("inferer", "@evaluator#inferer"))
     except _UNUSABLE:
         inferer = None
     if inferer is None or inferer.name not in ("SlidingWindowInferer", "SlidingWindowInfererAdapt"):
@@ -349,6 +353,7 @@ def _network(bundle: Path, config: _Config, weights: Path) -> nn.Module:
 
     state = {name: torch.from_numpy(value) for name, value in load_state(weights).items()}
     parser = ConfigParser(config.content | {"bundle_root": str(bundle), "device": "cpu"})
+    known = set(sys.modules)
     sys.path.insert(0, str(bundle))  # for a network in the bundle's own scripts folder
     try:
         network = parser.get_parsed_content("network_def" if "network_def" in parser else "network")
@@ -359,6 +364,10 @@ def _network(bundle: Path, config: _Config, weights: Path) -> nn.Module:
         ) from error
     finally:
         sys.path.remove(str(bundle))
+        # Another bundle's folder has the same name.
+        for name in set(sys.modules) - known:
+            if name.partition(".")[0] == "scripts":
+                del sys.modules[name]
     if wrong := [name for name in (*missing, *unexpected) if "num_batches_tracked" not in name]:
         raise InputError(f"{weights.name} does not fit its network, at {wrong[0]}")
     return network

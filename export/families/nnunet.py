@@ -55,9 +55,9 @@ def design(request: Request) -> Design:
     saved = load_checkpoint(next(iter(files.values()))).extras
     try:
         plans = _Plans.read(folder, saved)
-        mirrorable = [
-            plans.axes[axis] for axis in saved.get("inference_allowed_mirroring_axes") or ()
-        ]
+        # A safetensors file does not say how it was trained, so there the user's word decides.
+        allowed = saved.get("inference_allowed_mirroring_axes", XYZ if request.mirror else None)
+        mirrorable = [plans.axes[axis] for axis in allowed or ()]
     except (AttributeError, KeyError, IndexError, TypeError, ValueError, ArithmeticError) as error:
         raise InputError(
             f"plans.json, dataset.json or the checkpoint is not as nnU-Net v2 writes it ({error!r})"

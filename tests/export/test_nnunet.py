@@ -10,6 +10,7 @@ import pytest
 
 import slantrt
 from slantrt.export import families
+from slantrt.export.checkpoints import load_state
 from slantrt.export.request import make_request
 from tests.support.fuzzing import mutated_json
 from tests.support.networks import QUICK, labels_of
@@ -67,6 +68,17 @@ def test_folds_and_mirroring_are_options():
     ):
         with pytest.raises(slantrt.InputError, match=cause):
             views(STORED / source, **options)
+
+
+def test_a_fold_may_be_a_safetensors_file(tmp_path):
+    from safetensors.numpy import save_file
+
+    folder = shutil.copytree(STORED / "residual", tmp_path / "nnUNetTrainer__Plans__3d_lowres")
+    original = folder / "fold_all/checkpoint_final.pth"
+    save_file(load_state(original), original.with_suffix(".safetensors"))
+    original.unlink()
+    labels = labels_of(slantrt.build(tmp_path, tmp_path / "b", **QUICK), folder / "scan.nii.gz")
+    assert mean_dice(labels, voxels(folder / "labels.nii.gz")) > 0.99
 
 
 @pytest.mark.parametrize(
