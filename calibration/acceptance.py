@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -14,35 +15,49 @@ from ..core.errors import DeviceError
 from ..core.manifest import Manifest, Verdict
 from ..core.plan import SLANT_TILE, Box, Plan
 from ..core.progress import Monitor
-from ..core.volume import Array, triple
-from ..engine.cpu.backends import OpenVino, precisions_for
+from ..core.volume import Array, Triple, triple
+from ..engine.cpu.backends import Backend, OpenVino
+from ..engine.cpu.opening import FP16_ON_KERNELS
 from ..engine.cpu.runner import HostRunner
-from ..engine.ort_runner import OrtRunner
-from ..engine.runner import Limits, Runner
+from ..engine.native.library import find_kernels
+from ..engine.runner import Limits
 from ..imaging.prepare import Preparer
 from ..imaging.read import read_volume
 from ..report.metrics import dice_by_label, label_counts
+from .rounding import GpuRounding
 
-REQUIRED_DICE = {"fp16": 0.99, "bf16": 0.99, "int8": 0.97}
+REQUIRED_DICE = {"fp16": 0.99, FP16_ON_KERNELS: 0.99, "bf16": 0.99, "int8": 0.97}
 SLIVER = 200  # voxels: less than any whole region, so only what a crop has cut off
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
+    """A prepared scan (channels, x, y, z), or a part of one, and the plan that labels it."""
+
     input: Array
     plan: Plan
+
+
+def kernel_checks() -> tuple[str, ...]:
+    """The verdicts that are about the CPU kernels' 16-bit arithmetic, if there are kernels."""
+    return (FP16_ON_KERNELS, "bf16") if find_kernels() else ()
 
 
 def labels_in(
     bundle: Bundle, precision: str, trials: Sequence[Trial], monitor: Monitor
 ) -> list[Array]:
-    """On the CPU, which can only imitate FP16: it rounds every weight and tensor."""
-    limits = Limits()
-    runner: Runner
-    if precision == "fp16":
-        runner = OrtRunner(bundle, None, precision, limits)
-    else:
-        runner = HostRunner(bundle, OpenVino(precision, limits.cores), precision, limits)
+    """Each trial's labels, computed on the CPU. ``precision`` is fp32 or a verdict's name.
+
+    For ``fp16`` the CPU imitates a GPU, by rounding every weight and tensor.
+
+    Raises:
+        DeviceError: The precision fails the probe, or gives scores that are not finite.
+    """
+    limits = Limits(keep_loaded=False)
+    backend: Backend = GpuRounding(limits.cores, bundle.manifest)
+    if precision != "fp16":
+        backend = OpenVino("fp16" if precision == FP16_ON_KERNELS else precision, limits.cores)
+    runner = HostRunner(bundle, backend, limits, may_fall_back=precision == "fp32")
     values = bundle.manifest.labels.values
     with contextlib.closing(runner), monitor.stage(f"check {precision}"):
         return [values[runner.run(trial.input, trial.plan, monitor).classes] for trial in trials]
@@ -61,7 +76,7 @@ def judge(
     try:
         found = labels_in(bundle, precision, trials, monitor)
     except DeviceError as error:
-        return Verdict(False, 0.0, f"all: {str(error).split(',')[0]}", 0.0, checked_on)
+        return Verdict(False, 0.0, f"all: {re.split('[,;]| [(]', str(error))[0]}", 0.0, checked_on)
     scores = []
     for labels, reference in zip(found, references, strict=True):
         ours, theirs = label_counts(labels), label_counts(reference)
@@ -77,6 +92,14 @@ def judge(
     )
 
 
+def crop_size(manifest: Manifest, plan: Plan) -> Triple | None:
+    """About one SLANT tile, if the networks take whole volumes and so would take a part too."""
+    windows = manifest.windows
+    if windows is None or windows.size:
+        return None
+    return triple(np.minimum(windows.padded(SLANT_TILE), plan.shape))
+
+
 def central_part(trial: Trial, manifest: Manifest) -> Trial:
     """About one tile's worth of a scan, from its middle."""
     plan = trial.plan
@@ -85,8 +108,7 @@ def central_part(trial: Trial, manifest: Manifest) -> Trial:
     middle = np.array(plan.shape) / 2
     tile = min(plan.tiles, key=lambda t: np.abs(np.add(t.box.start, t.box.stop) / 2 - middle).sum())
     box = tile.box
-    if manifest.windows and manifest.windows.halo is not None:  # so a crop is as good as the whole
-        size = triple(np.minimum(SLANT_TILE, plan.shape))
+    if size := crop_size(manifest, plan):
         box = Box(triple(middle - np.array(size) / 2), size)
     whole = Box((0, 0, 0), box.size)
     alone = Plan(box.size, (replace(tile, box=whole, keep=whole),), "vote", plan.rescale_tiles)
@@ -94,21 +116,21 @@ def central_part(trial: Trial, manifest: Manifest) -> Trial:
 
 
 def screen(bundle: Bundle, monitor: Monitor) -> Bundle:
-    """Give a new bundle first verdicts on the 16-bit precisions, from the sample head."""
+    """Check a new bundle's 16-bit precisions on the sample head, and store the results."""
     prepared = Preparer(bundle).prepare(read_volume(models.EXAMPLE), monitor)
     trials = [central_part(Trial(prepared.input, prepared.plan), bundle.manifest)]
     references = labels_in(bundle, "fp32", trials, monitor)
-    usable = set(precisions_for(bundle.manifest.architecture))
     verdicts = {
         precision: judge(
             bundle, precision, trials, references, "the middle of the sample head", monitor, SLIVER
         )
-        for precision in ("fp16", *usable & {"bf16"})
+        for precision in ("fp16", *kernel_checks())
     }
     return write_manifest(bundle.folder, replace(bundle.manifest, verdicts=verdicts))
 
 
 def describe(manifest: Manifest) -> list[str]:
+    """One line for each precision that has been checked."""
     return [
         f"{precision} {'accepted' if v.accepted else 'rejected'}: mean Dice {v.mean_dice:.4f} "
         f"against fp32 (needs {REQUIRED_DICE[precision]}) on {v.checked_on}; "

@@ -12,20 +12,15 @@ from .. import models
 from ..core.bundle import Bundle, check_replaceable, write_manifest
 from ..core.errors import InputError, naming
 from ..core.files import ensure_writable, replacing_folder, sha256
-from ..core.plan import SLANT_TILE, Plan, Tile, Windows
+from ..core.manifest import Manifest
+from ..core.plan import Plan, Tile, Windows
 from ..core.progress import Monitor
-from ..core.volume import triple
-from ..engine.cpu.backends import precisions_for
 from ..engine.half import read_graph
-from ..engine.tiles import cut_tile
+from ..engine.tiles import tile_inputs
 from ..imaging.prepare import Preparer
 from ..imaging.read import read_scan
 from ..report.quality import check_scan
-from .acceptance import (
-    Trial,
-    judge,
-    labels_in,
-)
+from .acceptance import Trial, crop_size, judge, kernel_checks, labels_in
 from .int8 import Ranges
 from .ranges import record_ranges, unfit_for_half
 from .sensitivity import fit_int8
@@ -39,9 +34,8 @@ def calibrate(
     """The first half of the scans calibrates and the rest judges; after one, the sample head."""
     if output is None and models.is_built_in(bundle.folder):
         raise InputError("a built-in model cannot be changed; write a calibrated copy with -o")
-    usable = set(precisions_for(bundle.manifest.architecture))
-    if precision == "bf16" and precision not in usable:
-        raise InputError("this CPU has no BF16 instructions, so it cannot check BF16")
+    if precision == "bf16" and not kernel_checks():
+        raise InputError("bf16 is checked on the CPU kernels, which are switched off or missing")
     target = output or bundle.folder
     check_replaceable(target)
     ensure_writable(target.resolve().parent)
@@ -63,8 +57,8 @@ def calibrate(
             fresh = _fit_half(fresh, _ranges(fresh, fitting, monitor))
         references = labels_in(fresh, "fp32", held_out, monitor)
         where = checked_on if len(scans) > 1 or not count else "the sample head"
-        # The FP32 labels are the costly part, so BF16 is judged against them too.
-        wanted = {precision} | (usable & {"bf16"})
+        # The FP32 labels are the costly part, so the kernels are judged against them too.
+        wanted = {precision, *kernel_checks()}
         verdicts = {
             p: judge(fresh, p, held_out, references, where, monitor) for p in sorted(wanted)
         }
@@ -77,7 +71,7 @@ def calibrate(
 def _trial(preparer: Preparer, scan: Path, monitor: Monitor) -> Trial:
     with naming(scan):
         prepared = preparer.prepare(read_scan(scan).volume, monitor)
-        for check in check_scan(prepared.alignment):
+        for check in check_scan(prepared.alignment) if prepared.alignment else ():
             if check.status == "fail":
                 raise InputError(f"not fit to calibrate on. {check.message}")
     return Trial(prepared.input, prepared.plan)
@@ -102,22 +96,22 @@ def _ranges(bundle: Bundle, trials: Sequence[Trial], monitor: Monitor) -> dict[s
     ranges: dict[str, Ranges] = {}
     with monitor.stage("ranges"):
         for name, network in bundle.manifest.networks.items():
-            images = (
-                cut_tile(trial.input, tile, trial.plan.rescale_tiles)
+            inputs = (
+                tile_inputs(bundle, trial.input, tile, trial.plan.rescale_tiles)
                 for trial in trials
-                for tile in _sample_tiles(trial.plan, name, bundle.manifest.windows)
+                for tile in _sample_tiles(trial.plan, name, bundle.manifest)
             )
             ranges[name] = record_ranges(
-                read_graph(bundle.model(network.graphs, network.graphs.whole)), images
+                read_graph(bundle.model(network.graphs, network.graphs.whole)), inputs
             )
             monitor.advance(len(ranges) / len(bundle.manifest.networks))
     return ranges
 
 
-def _sample_tiles(plan: Plan, network: str, windows: Windows | None) -> list[Tile]:
+def _sample_tiles(plan: Plan, network: str, manifest: Manifest) -> list[Tile]:
     """A few of a network's tiles, from the last, which is the most central, to the first."""
-    if windows and windows.halo is not None:  # crops tell as much, in a fraction of the memory
-        plan = Windows(triple(map(min, SLANT_TILE, plan.shape))).plan(plan, plan.shape)
+    if size := crop_size(manifest, plan):  # crops tell as much, in a fraction of the memory
+        plan = Windows(size).plan(plan, plan.shape)
     tiles = [tile for tile in plan.tiles if tile.network == network]
     return tiles[:: -max(1, (len(tiles) - 1) // (_TILES_PER_SCAN - 1))]
 

@@ -20,13 +20,9 @@ Ranges = Mapping[str, tuple[float, float]]
 def candidate_layers(bundle: Bundle, network: Network) -> list[str]:
     """Convolutions, by their outputs' names, that are worth quantising.
 
-    Those on the scan itself and 1x1x1 ones, which classify, are sensitive and cheap. Layers in
-    a split's cell steps stay as they are, so that the CPU checks what a GPU would run.
+    Those on the scan itself and 1x1x1 ones, which classify, are sensitive and cheap.
     """
-    graphs = network.graphs
-    in_cells = graphs.split is not None and graphs.split.kind == "cells"
-    name = graphs.split.body if graphs.split and in_cells else graphs.whole
-    model = read_graph(bundle.model(graphs, name))
+    model = read_graph(bundle.model(network.graphs, network.graphs.whole))
     shapes, maps = {t.name: t.dims for t in model.graph.initializer}, feature_maps(model)
     return [
         node.output[0]
@@ -110,16 +106,8 @@ def quantised_bundle(
 def quantised_graphs(
     bundle: Bundle, store: GraphStore, name: str, layers: Collection[str], ranges: Ranges
 ) -> Graphs:
-    """Write a network's INT8 graphs. A split's parts name their tensors as the whole does."""
+    """Write a network's INT8 graph."""
     graphs = bundle.manifest.networks[name].graphs
-    renamed = {file: file.replace(".onnx", ".int8.onnx") for file in graphs.models}
-    models = {
-        new: quantise(read_graph(bundle.model(graphs, old)), layers, ranges)
-        for old, new in renamed.items()
-    }
-    split = graphs.split and replace(
-        graphs.split,
-        body=renamed[graphs.split.body],
-        steps=tuple(replace(step, graph=renamed[step.graph]) for step in graphs.split.steps),
-    )
-    return Graphs(renamed[graphs.whole], store.write(f"{name}.int8", models), split)
+    model = quantise(read_graph(bundle.model(graphs, graphs.whole)), layers, ranges)
+    file = graphs.whole.replace(".onnx", ".int8.onnx")
+    return Graphs(file, store.write(f"{name}.int8", {file: model}))

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import tempfile
+import itertools
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 
 import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
 from ..core.volume import Array
+from ..engine import libraries
 from ..engine.cpu.backends import OpenVino
 from ..engine.half import HALF_MAX, HALF_SMALLEST_NORMAL, feature_maps
 from ..engine.runner import Limits
@@ -19,9 +19,9 @@ _HEADROOM = 4  # other scans will go further than those seen
 
 
 def record_ranges(
-    model: onnx.ModelProto, images: Iterable[Array]
+    model: onnx.ModelProto, samples: Iterable[Mapping[str, Array]]
 ) -> dict[str, tuple[float, float]]:
-    """Each tensor's minimum and maximum over the inputs, in FP32."""
+    """Each tensor's minimum and maximum in FP32, over samples of the graph's inputs."""
     names = sorted(feature_maps(model))
     probed = onnx.ModelProto()
     probed.CopyFrom(model)
@@ -38,15 +38,13 @@ def record_ranges(
     del graph.output[:]
     graph.output.append(helper.make_tensor_value_info("ranges", TensorProto.FLOAT, [len(extremes)]))
 
-    seen, session = [], None
-    with tempfile.TemporaryDirectory() as folder:
-        onnx.save(probed, path := Path(folder, "ranges.onnx"))
-        for image in images:
-            if session is None or session.inputs["image"].shape != image.shape:
-                backend = OpenVino("fp32", Limits().cores)
-                session = backend.load(path, {"image": image.shape}, (), 1).session()
-            session.inputs["image"][...] = image
-            seen.append(session.run()["ranges"].reshape(-1, 2).copy())
+    settings = OpenVino("fp32", Limits().cores, use_kernels=False).settings
+    core, seen = libraries.openvino_core(), []
+    ov_model = core.read_model(probed.SerializeToString())
+    for shapes, alike in itertools.groupby(samples, lambda s: {k: v.shape for k, v in s.items()}):
+        ov_model.reshape({name: list(shape) for name, shape in shapes.items()})
+        compiled = core.compile_model(ov_model, "CPU", settings)
+        seen += [compiled(dict(inputs))[0].reshape(-1, 2) for inputs in alike]
     lows, highs = np.min(seen, axis=0)[:, 0].tolist(), np.max(seen, axis=0)[:, 1].tolist()
     return dict(zip(names, zip(lows, highs, strict=True), strict=True))
 

@@ -2,20 +2,60 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Other = TypeVar("Other")
+_SETTINGS = ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def cores(limit: int | None = None) -> int:
-    """The limit, or else all that this process may use."""
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
-    return limit or usable or os.cpu_count() or 1
+    """The number of threads to use: ``limit``, or else all that this process is allowed.
+
+    That is the least of its CPU affinity, its container's quota, ``OMP_NUM_THREADS`` and SLURM's
+    ``SLURM_CPUS_PER_TASK``.
+    """
+    if limit:
+        return limit
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # OpenMP allows a list, with one number for each level of nesting.
+    stated = (os.environ.get(name, "").partition(",")[0].strip() for name in _SETTINGS)
+    counts = [int(count) for count in stated if count.isdecimal()]
+    return min(filter(None, [usable or 1, _quota(), *counts]))
+
+
+@cache
+def _quota() -> int | None:
+    """The cores' worth of time that this process's control groups allow, rounded up."""
+    pairs = [text.split() for text in cgroup_files("cpu.max")]
+    old = (cgroup_files(f"cpu.cfs_{name}_us", "cpu") for name in ("quota", "period"))
+    pairs += map(list, zip(*old, strict=False))
+    shares = (-(-int(quota) // int(period)) for quota, period in pairs if quota.isdecimal())
+    return min(shares, default=None)
+
+
+def cgroup_files(name: str, controller: str = "") -> list[str]:
+    """A setting of this process's Linux control group and of each group above it.
+
+    Version 1 of control groups has a tree for each ``controller``. Version 2 has one, unnamed.
+    """
+    texts = []
+    with contextlib.suppress(OSError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controller in controllers.split(","):
+                own = PurePosixPath(group.lstrip("/"))
+                files = (_CGROUPS / controller / folder / name for folder in (own, *own.parents))
+                texts += [file.read_text().strip() for file in files if file.exists()]
+    return texts
 
 
 def share_out(items: Iterable[Item], workers: Sequence[Callable[[Item], None]]) -> None:

@@ -1,8 +1,9 @@
-"""The weighted mean of overlapping tiles, kept for only a few classes at each voxel.
+"""The weighted mean of overlapping tiles' probabilities, kept for only a few classes at each voxel.
 
 A dense mean would need a number for every class and voxel. Instead, each tile hands over its
 `BEST` classes at a voxel with their evidence, and the voxel sums them in `SLOTS` slots. The sums
 are integers and the tiles come in the plan's order, so every device can follow the same steps.
+This file is the reference for native/c/classes.h and gpu/kernels.cu.
 """
 
 from __future__ import annotations
@@ -11,42 +12,62 @@ import numpy as np
 
 from ..core.plan import Plan, Tile
 from ..core.volume import Array, Candidates
+from .logits import LOGIT_RANGE as LOGIT_RANGE
+from .native.library import Kernels
 from .runner import NO_AGREEMENT, Fused
 
 BEST = 4
 SLOTS = 6
 FULL = 65535  # the sum that stands for an evidence of one
-LOGIT_RANGE = 64  # a lead in logits of this much or more is an evidence of one
 
 
-def evidence_of(scores: Array, fusion: str) -> tuple[Array, Array]:
-    """The `BEST` channels of scores (voxels, channels), best first, and their evidence in 0..1.
+def evidence_of(scores: Array) -> tuple[Array, Array]:
+    """The `BEST` channels of scores (voxels, channels), best first, and their probabilities.
 
-    For ``probabilities`` the evidence is the softmax. For ``logits`` it is the lead over the
-    fifth-best channel, or over the last if there are fewer, so every channel that is left out
-    counts as that one. Of equal scores, the earlier channel comes first.
+    Of equal scores, the earlier channel comes first.
     """
-    order = np.argsort(-scores, axis=1, kind="stable")[:, : BEST + 1]
+    order = np.empty((len(scores), min(BEST, scores.shape[1])), np.intp)
+    left, rows = scores.copy(), np.arange(len(scores))
+    for place in order.T:
+        place[:] = left.argmax(axis=1)
+        left[rows, place] = -np.inf
     top = np.take_along_axis(scores, order, axis=1)
-    if fusion == "logits":
-        evidence = np.minimum((top - top[:, -1:]) / LOGIT_RANGE, 1)
-    else:
-        evidence = np.exp(top - top[:, :1]) / np.exp(scores - top[:, :1]).sum(1, keepdims=True)
-    return order[:, :BEST], evidence[:, :BEST]
+    return order, np.exp(top - top[:, :1]) / np.exp(scores - top[:, :1]).sum(1, keepdims=True)
+
+
+class TileWeights:
+    """How much each tile of a plan counts at each voxel."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._taper: Array | None = None
+        if plan.taper:
+            x, y, z = (np.array(weights, np.float32) for weights in plan.taper)
+            self._taper = np.maximum(x[:, None, None] * y[:, None] * z, plan.least_weight)
+        self._total = np.zeros(plan.shape, np.float32)
+        for tile in plan.tiles:
+            self._total[tile.keep.slices] += self._weights(tile)
+
+    def shares(self, tile: Tile) -> Array:
+        """Over ``tile.box``: its part of all the weight, from 0 to 1, and 0 outside its ``keep``."""
+        shares = np.zeros(tile.box.size, np.float32)
+        kept = shares[tile.keep.within(tile.box).slices]
+        np.divide(self._weights(tile), self._total[tile.keep.slices], out=kept)
+        return shares
+
+    def _weights(self, tile: Tile) -> Array | float:
+        return 1.0 if self._taper is None else self._taper[tile.keep.within(tile.box).slices]
 
 
 class Blend:
-    """The running sums of one volume."""
+    """The running sums of one volume.
+
+    Attributes:
+        slots: uint16 (x, y, z, 2 * SLOTS): each voxel's classes, and then their sums.
+    """
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._total = plan, np.zeros(plan.shape, np.float32)
-        for tile in plan.tiles:
-            self._total[tile.keep.slices] += self._weights(tile)
-        self._classes, self._sums = np.zeros((2, self._total.size, SLOTS), np.uint16)
-
-    def shares(self, tile: Tile) -> Array:
-        """Over ``tile.keep``: the tile's part of all the weight at each voxel, from 0 to 1."""
-        return np.asarray(self._weights(tile) / self._total[tile.keep.slices])
+        self._plan, self.slots = plan, np.zeros((*plan.shape, 2 * SLOTS), np.uint16)
+        self._classes, self._sums = self.slots.reshape(-1, 2, SLOTS).swapaxes(0, 1)
 
     def add(self, voxels: Array, classes: Array, evidence: Array, shares: Array) -> None:
         """Add one tile's classes and evidence (voxels, BEST) at distinct flat voxel positions.
@@ -66,23 +87,23 @@ class Blend:
             sums[rows, slot] = np.where(known, joined, np.maximum(before, amount))
         self._classes[voxels], self._sums[voxels] = held, sums
 
-    def result(self) -> Fused:
-        """The best classes. Of equal sums, the smaller class comes first.
+    def result(self, kernels: Kernels | None = None) -> Fused:
+        """The best classes, which ``kernels`` sort faster. Of equal sums, the smaller comes first.
 
-        For ``probabilities`` from several tiles, the agreement is the winner's mean probability.
+        From several tiles, the agreement is the winner's mean probability.
         """
-        keys = np.sort(self._sums.astype(np.uint32) << 16 | ~self._classes, axis=1)
-        keys = keys[:, : -BEST - 1 : -1].reshape(*self._plan.shape, BEST)
-        best = Candidates(~keys.astype(np.uint16), (keys >> 16).astype(np.uint16))
+        best = Candidates(*np.zeros((2, *self._plan.shape, BEST), np.uint16))
+        for slots, classes, sums in zip(self.slots, best.classes, best.evidence, strict=True):
+            if kernels:
+                count = slots[..., 0].size
+                kernels.sort_slots(slots.ctypes.data, count, classes.ctypes.data, sums.ctypes.data)
+            else:
+                keys = slots[..., SLOTS:].astype(np.uint32) << 16 | ~slots[..., :SLOTS]
+                keys = np.sort(keys)[..., : -BEST - 1 : -1]
+                classes[...], sums[...] = ~keys.astype(np.uint16), keys >> 16
         winner, agreement = best.classes[..., 0].copy(), None
-        if self._plan.fusion == "probabilities" and len(self._plan.tiles) > 1:
-            percent = (best.evidence[..., 0].astype(np.uint32) * 100 + FULL // 2) // FULL
-            agreement = np.where(winner, percent, NO_AGREEMENT).astype(np.uint8)
+        if len(self._plan.tiles) > 1:
+            percent = ((np.arange(FULL + 1) * 100 + FULL // 2) // FULL).astype(np.uint8)
+            agreement = percent[best.evidence[..., 0]]
+            agreement[winner == 0] = NO_AGREEMENT
         return Fused(winner, agreement, best)
-
-    def _weights(self, tile: Tile) -> Array:
-        if self._plan.taper is None:
-            return np.ones(tile.keep.size, np.float32)
-        kept = zip(self._plan.taper, tile.keep.within(tile.box).slices, strict=True)
-        x, y, z = (np.array(weights[part], np.float32) for weights, part in kept)
-        return np.asarray(x[:, None, None] * y[:, None] * z)

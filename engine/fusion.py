@@ -1,28 +1,27 @@
 """The fusion rules on the host. gpu/kernels.cu has their twins.
 
-A network hands over its scores a few thousand voxels at a time, in its own axis order and from
-several threads, so no rule ever sees a whole tile of scores.
+A network hands over its scores a few thousand voxels at a time, in its own axis order, so no
+rule ever sees a whole tile of scores.
 """
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..core.errors import DeviceError
 from ..core.plan import Plan, Tile
 from ..core.volume import Array
-from .blend import Blend, evidence_of
-from .runner import Fused
+from .blend import BEST, SLOTS, Blend, TileWeights, evidence_of
+from .logits import RANKS, LogitSums, amounts_of, open_planes
+from .native.library import Kernels
+from .runner import NOT_FINITE as NOT_FINITE
+from .runner import Fused, NotFinite
 from .tiles import to_network
 from .vote import Ballot
 
 Voxels = Array | slice
-NOT_FINITE = (
-    "the network produced NaN or infinity, so no labels were made; "
-    "use --precision fp32, or run slantrt calibrate on the model"
-)
 
 
 def best_of(scores: Array) -> tuple[Array, Array]:
@@ -30,7 +29,7 @@ def best_of(scores: Array) -> tuple[Array, Array]:
     channels = scores.argmax(axis=1)
     top = scores[np.arange(len(scores)), channels]
     if not np.isfinite(top).all():  # argmax prefers NaN, so one anywhere shows here
-        raise DeviceError(NOT_FINITE)
+        raise NotFinite
     return channels, top
 
 
@@ -39,11 +38,22 @@ def probability_scale(plan: Plan) -> int:
     return 65535 // max(len(voters) for _, voters in plan.cells())
 
 
+def _spreading(classes: Array, count: int) -> Array | None:
+    """A matrix (channels, count) with a one at each channel's class. None if channel i is class i."""
+    same = np.array_equal(classes, np.arange(count))
+    return None if same else np.eye(count, dtype=np.float32)[classes]
+
+
 class Fusion(ABC):
     """For each tile in order, call `begin`, then `put` until it is done, then `end`."""
 
     def __init__(self, plan: Plan, classes: int) -> None:
         self._plan, self._dtype = plan, np.min_scalar_type(classes - 1)
+
+    @staticmethod
+    def memory(plan: Plan, classes: int) -> int:
+        """About how many bytes it holds at most, with its result."""
+        return 8 * math.prod(plan.shape) + 2 * sum(tile.box.voxels for tile in plan.tiles)
 
     def begin(self, tile: Tile, classes: tuple[int, ...]) -> Array:
         """Return which voxels of the network's output are wanted."""
@@ -77,6 +87,8 @@ class Fusion(ABC):
 
 
 class MajorityVote(Fusion):
+    """Each tile votes for its best class. A tie goes to the smaller class."""
+
     def __init__(self, plan: Plan, classes: int) -> None:
         super().__init__(plan, classes)
         self._ballot = Ballot(plan, classes)
@@ -108,17 +120,19 @@ class MeanProbability(Fusion):
         self._scale = np.float32(probability_scale(plan))
         self._sums = np.zeros((np.prod(plan.shape), classes), np.uint16)
 
+    @staticmethod
+    def memory(plan: Plan, classes: int) -> int:
+        return math.prod(plan.shape) * (2 * classes + 10)
+
     def _begin(self) -> Array:
         kept = super()._begin()
         self._rows = self._volume_positions(kept)
-        self._spread: Array | None = np.eye(self._sums.shape[1], dtype=np.float32)[self._classes]
-        if np.array_equal(self._classes, np.arange(self._sums.shape[1])):
-            self._spread = None
+        self._spread = _spreading(self._classes, self._sums.shape[1])
         return kept
 
     def put(self, voxels: Voxels, scores: Array) -> None:
         rows = self._rows[voxels]
-        if rows.min() < 0:
+        if (rows < 0).any():
             rows, scores = rows[rows >= 0], scores[rows >= 0]
         odds = np.exp(scores - best_of(scores)[1][:, None])
         odds *= self._scale / odds.sum(axis=1, keepdims=True)
@@ -133,31 +147,101 @@ class MeanProbability(Fusion):
 
 
 class WeightedMean(Fusion):
-    """The plan's taper weights the probabilities or logits. `Blend` holds the sums."""
+    """A mean in which the plan's taper weights each tile."""
+
+    def __init__(self, plan: Plan, classes: int) -> None:
+        super().__init__(plan, classes)
+        self._weights = TileWeights(plan)
+        self._shares: Array | None = None
+
+    def shares(self, needed: Array | bool = True) -> Array:
+        """As the network sees the tile: its part of the weight where ``needed``, and else 0."""
+        shares = to_network(self._weights.shares(self._tile), self._tile)
+        shares *= needed
+        return shares
+
+    def end(self) -> None:
+        self._shares = None
+
+    def _in_view(self, array: Array) -> Array:
+        """An array (x, y, z, n) over the tile's box, as the network sees it."""
+        return np.flip(array, self._tile.flip).transpose(*self._tile.axes, 3)
+
+    def _locate(self, voxels: Voxels) -> tuple[Array, tuple[Array, ...], Array]:
+        """Which of these voxels count, and the volume coordinates and the shares of those."""
+        tile = self._tile
+        if self._shares is None:
+            self._shares = self.shares().ravel()
+        flat = np.arange(*voxels.indices(tile.box.voxels)) if isinstance(voxels, slice) else voxels
+        kept = self._shares[flat] > 0
+        seen = dict(zip(tile.axes, np.unravel_index(flat[kept], tile.network_shape), strict=True))
+        start, stop = tile.box.start, tile.box.stop
+        at = (stop[a] - 1 - seen[a] if a in tile.flip else start[a] + seen[a] for a in range(3))
+        return kept, tuple(at), self._shares[flat[kept]]
+
+
+class WeightedProbabilities(WeightedMean):
+    """`Blend` holds the sums."""
 
     def __init__(self, plan: Plan, classes: int) -> None:
         super().__init__(plan, classes)
         self._blend = Blend(plan)
+        self.kernels: Kernels | None = None  # to sort the result with
 
-    def _begin(self) -> Array:
-        kept, tile = super()._begin(), self._tile
-        shares = np.zeros(tile.box.size, np.float32)
-        shares[tile.keep.within(tile.box).slices] = self._blend.shares(tile)
-        self._rows, self._shares = self._volume_positions(kept), to_network(shares, tile).ravel()
-        return kept
+    @staticmethod
+    def memory(plan: Plan, classes: int) -> int:
+        return math.prod(plan.shape) * (4 * SLOTS + 4 * BEST + 8)
+
+    def slots(self) -> Array:
+        """The tile's part of `Blend.slots` as the network sees it, for the kernels to add to."""
+        return self._in_view(self._blend.slots[self._tile.box.slices])
 
     def put(self, voxels: Voxels, scores: Array) -> None:
         best_of(scores)  # refuses what is not finite
-        rows, shares = self._rows[voxels], self._shares[voxels]
-        kept = rows >= 0
-        channels, evidence = evidence_of(scores[kept], self._plan.fusion)
-        self._blend.add(rows[kept], self._classes[channels], evidence, shares[kept])
+        self.put_best(voxels, *evidence_of(scores))
 
-    def end(self) -> None:
-        del self._rows, self._shares
+    def put_best(self, voxels: Voxels, channels: Array, evidence: Array) -> None:
+        """In place of `put`: what `evidence_of` makes of the scores."""
+        kept, at, shares = self._locate(voxels)
+        rows = np.ravel_multi_index(at, self._plan.shape)
+        self._blend.add(rows, self._classes[channels[kept]], evidence[kept], shares)
 
     def result(self) -> Fused:
-        return self._blend.result()
+        return self._blend.result(self.kernels)
+
+
+class WeightedLogits(WeightedMean):
+    """`LogitSums` holds the sums."""
+
+    def __init__(self, plan: Plan, classes: int) -> None:
+        super().__init__(plan, classes)
+        self._logits = LogitSums(plan, classes)
+
+    @staticmethod
+    def memory(plan: Plan, classes: int) -> int:
+        sums = 2 * classes * max(map(len, open_planes(plan))) * math.prod(plan.shape[1:])
+        return sums + math.prod(plan.shape) * (4 * min(classes, RANKS) + 6)
+
+    def _begin(self) -> Array:
+        self._sums = self._logits.next_tile()
+        self._spread = _spreading(self._classes, self._sums.shape[3])
+        return super()._begin()
+
+    def sums(self) -> Array | None:
+        """The tile's sums as the network sees them, if it has one for each voxel and channel."""
+        plain = self._spread is None and self._tile.keep == self._tile.box
+        return self._in_view(self._sums) if plain else None
+
+    def put(self, voxels: Voxels, scores: Array) -> None:
+        best_of(scores)  # refuses what is not finite
+        kept, at, shares = self._locate(voxels)
+        amounts = amounts_of(scores[kept], shares)
+        if self._spread is not None:  # a class with several channels takes the largest
+            amounts = np.stack([amounts[:, own > 0].max(1, initial=0) for own in self._spread.T], 1)
+        self._sums[tuple(np.subtract(at, np.reshape(self._tile.keep.start, (3, 1))))] += amounts
+
+    def result(self) -> Fused:
+        return self._logits.result()
 
 
 class Strongest(Fusion):
@@ -189,12 +273,15 @@ class Strongest(Fusion):
         return Fused(self._winner)
 
 
+RULES: dict[str, type[Fusion]] = {
+    "vote": MajorityVote,
+    "mean": MeanProbability,
+    "strongest": Strongest,
+    "probabilities": WeightedProbabilities,
+    "logits": WeightedLogits,
+}
+
+
 def start_fusion(plan: Plan, classes: int) -> Fusion:
-    rules: dict[str, type[Fusion]] = {
-        "vote": MajorityVote,
-        "mean": MeanProbability,
-        "strongest": Strongest,
-        "probabilities": WeightedMean,
-        "logits": WeightedMean,
-    }
-    return rules[plan.fusion](plan, classes)
+    """An empty fusion by the plan's rule, for a label table of so many classes."""
+    return RULES[plan.fusion](plan, classes)

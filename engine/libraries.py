@@ -6,12 +6,14 @@ import importlib
 import os
 import sys
 import threading
+from functools import cache
 from types import ModuleType
+from typing import Any
 
 from ..core.errors import require
 
 _CONVERTER = "openvino.tools.ovc"
-_importing = threading.Lock()
+_importing, _starting = threading.Lock(), threading.Lock()
 
 
 def openvino() -> ModuleType:
@@ -25,6 +27,19 @@ def openvino() -> ModuleType:
             finally:
                 del sys.modules[_CONVERTER]
         return sys.modules["openvino"]
+
+
+def openvino_core() -> Any:
+    """Two threads deadlock if both are OpenVINO's first to make an array, so one goes first."""
+    with _starting:
+        return _start_openvino()
+
+
+@cache
+def _start_openvino() -> Any:
+    ov, nodes = openvino(), importlib.import_module("openvino.op")
+    _ = ov.Tensor(ov.Type.f32, [1]).data, nodes.Constant(ov.Type.f32, ov.Shape([1]), [0]).data
+    return ov.Core()
 
 
 def onnxruntime() -> ModuleType:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..core.bundle import Bundle
 from ..core.errors import DeviceError
 from ..core.volume import Array, Triple
+from .tiles import position_input
 
 INPUT = "input"
 _SAMPLES = 96
@@ -21,6 +23,13 @@ def probe_input(block: Array, shape: Triple) -> Array:
         *((0, want - have) for want, have in zip(shape, block.shape[1:], strict=True)),
     ]
     return np.pad(block, widths, "symmetric")[None]
+
+
+def probe_inputs(bundle: Bundle, name: str) -> dict[str, Array]:
+    """The graph's inputs for a network's probe. Its position is that of its first tile."""
+    inputs = {"image": probe_input(bundle.probes[INPUT], bundle.manifest.networks[name].probe_shape)}
+    tiles = [tile for tile in bundle.manifest.plan.tiles if tile.network == name]
+    return inputs | position_input(bundle, tiles[0]) if tiles else inputs
 
 
 def probe_voxels(shape: Triple) -> Array:

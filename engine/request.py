@@ -21,7 +21,7 @@ class Request:
     limits: Limits = Limits()  # noqa: RUF009 (it is frozen)
 
     def __post_init__(self) -> None:
-        if not re.fullmatch(r"auto|cpu|cuda(:\d{1,4})?", self.device):
+        if not re.fullmatch(r"cpu|(auto|cuda)(:\d{1,4})?", self.device):
             raise InputError(f"unknown device {self.device!r}; use auto, cpu, cuda or cuda:N")
         for what, allowed in (("backend", BACKENDS), ("precision", PRECISIONS)):
             if (value := getattr(self, what)) not in ("auto", *allowed):
@@ -32,7 +32,8 @@ class Request:
         if not self.may_use_cpu and not self.may_use_gpu:
             raise InputError(
                 f"device {self.device}, backend {self.backend} and precision {self.precision} do "
-                "not go together: fp16 and tensorrt need a GPU, and bf16 needs openvino on a CPU"
+                "not go together: tensorrt, and onnxruntime in fp16, need a GPU, and bf16 needs "
+                "openvino on a CPU"
             )
 
     @property
@@ -46,10 +47,9 @@ class Request:
     @property
     def may_use_cpu(self) -> bool:
         return (
-            self.device in ("auto", "cpu")
+            not self.device.startswith("cuda")
             and self.backend != "tensorrt"
-            and self.precision != "fp16"
-            and (self.backend, self.precision) != ("onnxruntime", "bf16")
+            and not (self.backend == "onnxruntime" and self.precision in ("fp16", "bf16"))
         )
 
     def precision_among(self, manifest: Manifest, fastest_first: tuple[str, ...]) -> str:

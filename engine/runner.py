@@ -5,30 +5,46 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
+from ..core.errors import DeviceError
 from ..core.plan import Plan
 from ..core.progress import Monitor
 from ..core.threads import cores
 from ..core.volume import Array, Candidates
 
 NO_AGREEMENT = 255
+NOT_FINITE = (
+    "the network produced NaN or infinity, so no labels were made; "
+    "use --precision fp32, or run slantrt calibrate on the model"
+)
+
+
+class NotFinite(DeviceError):
+    """A class score was NaN or infinite."""
+
+    def __init__(self, message: str = NOT_FINITE) -> None:
+        super().__init__(message)
 
 
 @dataclass(frozen=True, eq=False)
 class Fused:
-    classes: Array
-    # Percent of the votes that went to the winner, counted over the first half-plus-one of a
-    # voxel's tiles: the votes that are never skipped. NO_AGREEMENT marks background and voxels
-    # with one tile. None if the plan does not vote.
+    """The fused answer of a plan's tiles. Its arrays start with the plan's axes (x, y, z)."""
+
+    classes: Array  # indices into the bundle's label table
+    # In percent. For a vote: the winner's share of the first half-plus-one of a voxel's votes,
+    # which are never skipped. For "probabilities": the winner's mean probability. NO_AGREEMENT
+    # marks background, and voxels with one vote. None if the plan gives no such measure.
     agreement: Array | None = None
     candidates: Candidates | None = None  # if the plan takes a weighted mean
 
 
 @dataclass(frozen=True)
 class Limits:
+    """What a runner may use. None leaves the choice to it."""
+
     threads: int | None = None
     streams: int | None = None
     memory: int | None = None  # bytes
-    keep_loaded: bool = True  # False: a CPU lets go of each network once it has run
+    keep_loaded: bool = True  # False: a CPU keeps few networks from one scan to the next
 
     @property
     def cores(self) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..core.bundle import Bundle
 from ..core.plan import Tile
 from ..core.volume import Array
 
@@ -11,6 +12,15 @@ from ..core.volume import Array
 def to_network(box: Array, tile: Tile) -> Array:
     """A view of an array over the tile's box, (x, y, z), as the network sees it."""
     return np.flip(box, tile.flip).transpose(tile.axes)
+
+
+def tile_inputs(bundle: Bundle, volume: Array, tile: Tile, rescale: bool) -> dict[str, Array]:
+    """The graph's inputs for a tile, by name."""
+    return {"image": cut_tile(volume, tile, rescale)} | position_input(bundle, tile)
+
+
+def position_input(bundle: Bundle, tile: Tile) -> dict[str, Array]:
+    return {"position": bundle.positions[tile.position]} if tile.position else {}
 
 
 def cut_tile(volume: Array, tile: Tile, rescale: bool) -> Array:

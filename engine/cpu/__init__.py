@@ -1,1 +1,1 @@
-"""Tiles on the host, through OpenVINO or ONNX Runtime."""
+"""Running a bundle on a CPU."""

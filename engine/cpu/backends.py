@@ -1,207 +1,157 @@
-"""OpenVINO and ONNX Runtime behind one small interface."""
+"""Loading a network for a CPU: on our kernels, with OpenVINO or ONNX Runtime for all the rest."""
 
 from __future__ import annotations
 
 import importlib
-import threading
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
-from functools import cache
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from ...core.volume import Array
+from ...core.errors import require
+from ...core.volume import Array, triple
 from .. import libraries
+from ..native.graph import Graph, Shapes, read_graph
 from ..native.library import find_kernels
-from ..native.network import BlockNetwork
-from ..native.reading import head_of, output_name, program_of
+from ..native.lowering import lower
+from ..native.network import Compiled, Network
+from ..native.program import Section
 from ..native.workspace import Workspace
 
-Shapes = dict[str, tuple[int, ...]]
-_starting = threading.Lock()
-_ALL_ON_KERNELS = ("slant", "self-ensemble")
-
-
-@dataclass(frozen=True)
-class Session:
-    """Fill ``inputs`` and call ``run``. The outputs last until the next call."""
-
-    inputs: dict[str, Array]
-    run: Callable[[], dict[str, Array]]
-
-
-class Model(Protocol):
-    def session(self) -> Session:
-        """Buffers for one thread."""
-
-    def rest(self) -> None:
-        """Give back working memory until the next session."""
-
-
-class Backend(Protocol):
-    name: str
-
-    def load(self, path: Path, shapes: Shapes, features: Collection[str], workers: int) -> Model:
-        """Compile for ``workers`` sessions at once.
-
-        ``features`` names inputs and outputs that only pass between graphs. A back end may
-        keep them in a type of its own.
-        """
-
-    def load_blocks(self, path: Path, shape: tuple[int, ...]) -> BlockNetwork | None:
-        """A whole graph on the kernels, as far back as they reach. None if that is nowhere."""
-
-    def rest(self) -> None:
-        """Give back the working memory that networks share."""
-
-
-@cache
-def _start() -> Any:
-    ov, nodes = libraries.openvino(), importlib.import_module("openvino.op")
-    _ = ov.Tensor(ov.Type.f32, [1]).data, nodes.Constant(ov.Type.f32, ov.Shape([1]), [0]).data
-    return ov.Core()
-
-
-def _core() -> Any:
-    """Two threads deadlock if both are OpenVINO's first to make an array, so one goes first."""
-    with _starting:
-        return _start()
-
-
-def _read(path: Path, shapes: Shapes) -> Any:
-    model = _core().read_model(path)
-    model.reshape({name: list(shape) for name, shape in shapes.items()})
-    return model
+_CHANNELS_FIRST, _CHANNELS_LAST = (0, 4, 1, 2, 3), (0, 2, 3, 4, 1)
 
 
 def cpu_precisions() -> set[str]:
-    """What this CPU computes natively."""
-    capabilities = _core().get_property("CPU", "OPTIMIZATION_CAPABILITIES")
+    """What OpenVINO computes natively on this CPU."""
+    capabilities = libraries.openvino_core().get_property("CPU", "OPTIMIZATION_CAPABILITIES")
     return {"fp32"} | ({"bf16", "int8"} & {name.lower() for name in capabilities})
 
 
-def precisions_for(architecture: str) -> tuple[str, ...]:
-    """What this CPU can run such a network in, the fastest first."""
-    usable = [name for name in ("int8", "bf16", "fp32") if name in cpu_precisions()]
-    if architecture in _ALL_ON_KERNELS and find_kernels():  # which need no BF16 instructions
-        usable.insert(0, "bf16")
-    return tuple(dict.fromkeys(usable))
+def precisions_for(architecture: str = "") -> tuple[str, ...]:
+    """What this CPU may choose from, the fastest first. That is the same for every architecture."""
+    if find_kernels():
+        return "fp16", "bf16", "int8", "fp32"
+    return ("int8", "fp32") if "int8" in cpu_precisions() else ("fp32",)
 
 
-class OpenVino:
-    """Except in FP32, it hands our own kernels the layers that they have."""
+class Backend(ABC):
+    """A precision, some threads, our kernels or none, and a library for the layers they lack."""
 
+    name: str
+
+    def __init__(self, precision: str, threads: int, use_kernels: bool) -> None:
+        self.kernels = find_kernels() if use_kernels else None
+        self.precision = "fp32" if precision == "fp16" and not self.kernels else precision
+        self.workspace = Workspace(self.kernels, threads, exact=precision == "fp32")
+
+    def load(self, path: Path, shapes: Shapes) -> Network:
+        """A graph, for inputs of these shapes. The library compiles its part on the first run."""
+        on_kernels = self.kernels is not None
+        graph = read_graph(path, shapes, fold=on_kernels or self.precision != "int8")
+        program = lower(graph, on_kernels, triple(shapes["image"][2:]))
+        half = self.precision in ("fp16", "int8")
+        return Network(program, self.workspace, half, self._compiler(graph))
+
+    @abstractmethod
+    def _compiler(self, graph: Graph) -> Callable[[Section], Compiled]: ...
+
+
+class OpenVino(Backend):
     name = "openvino"
 
-    def __init__(self, precision: str, threads: int) -> None:
-        # What INT8 leaves unquantised runs in BF16 too.
-        self._bf16 = precision != "fp32" and "bf16" in cpu_precisions()
-        self._threads = threads
-        kernels = None if precision == "fp32" else find_kernels()
-        self._workspace = kernels and Workspace(kernels, threads)
-
-    def load_blocks(self, path: Path, shape: tuple[int, ...]) -> BlockNetwork | None:
-        shapes = {"image": shape}
-        if not self._workspace or not (program := program_of(_read(path, shapes))):
-            return None
-        if not (inputs := program.inputs):
-            return BlockNetwork(program, self._workspace)
-        compiled = self._compile(head_of(_read(path, shapes), inputs), list(shapes), 1)
-
-        def head(image: Array) -> dict[str, Array]:
-            session = compiled.session()
-            session.inputs["image"][...] = image
-            found = session.run()
-            compiled.rest()
-            return {name: found[output_name(name)] for name in inputs}
-
-        return BlockNetwork(program, self._workspace, head)
-
-    def rest(self) -> None:
-        if self._workspace:
-            self._workspace.release()
-
-    def load(self, path: Path, shapes: Shapes, features: Collection[str], workers: int) -> Model:
-        ov, model = libraries.openvino(), _read(path, shapes)
-        if self._bf16 and features:
-            edges = ov.preprocess.PrePostProcessor(model)
-            for ports, edge in ((model.inputs, edges.input), (model.outputs, edges.output)):
-                for index, port in enumerate(ports):
-                    if port.get_names() & set(features):
-                        edge(index).tensor().set_element_type(ov.Type.bf16)
-            model = edges.build()
-        return self._compile(model, list(shapes), workers)
-
-    def _compile(self, model: Any, inputs: list[str], workers: int) -> Model:
-        settings = {
-            "INFERENCE_PRECISION_HINT": "bf16" if self._bf16 else "f32",
-            "INFERENCE_NUM_THREADS": self._threads,
-            "NUM_STREAMS": workers,
+    def __init__(self, precision: str, threads: int, use_kernels: bool = True) -> None:
+        super().__init__(precision, threads, use_kernels)
+        # Its own BF16 is far coarser than what the kernels do under that name, so it is used only
+        # where they are absent and BF16 or INT8 was chosen all the same.
+        coarse = not self.kernels and precision in ("bf16", "int8") and "bf16" in cpu_precisions()
+        self.settings = {
+            "INFERENCE_PRECISION_HINT": "bf16" if coarse else "f32",
+            "INFERENCE_NUM_THREADS": threads,
+            "NUM_STREAMS": 1,
             "ENABLE_CPU_PINNING": False,  # the host process has other work to place
         }
-        return _OpenVinoModel(_core().compile_model(model, "CPU", settings), inputs)
+
+    def _compiler(self, graph: Graph) -> Callable[[Section], Compiled]:
+        def compile_section(section: Section) -> Compiled:
+            model = _openvino_part(graph, section)
+            compiled = libraries.openvino_core().compile_model(model, "CPU", self.settings)
+
+            def run(inputs: list[Array]) -> Array:
+                request, batch = compiled.create_infer_request(), [each[None] for each in inputs]
+                output: Array = request.infer(batch, share_inputs=True, share_outputs=True)[0][0]
+                del request
+                compiled.release_memory()  # or every section would keep memory of its own
+                return output
+
+            return run
+
+        return compile_section
 
 
-class _OpenVinoModel:
-    def __init__(self, compiled: Any, inputs: list[str]) -> None:
-        self._compiled, self._inputs = compiled, inputs
-
-    def session(self) -> Session:
-        request = self._compiled.create_infer_request()
-        outputs = [name for port in self._compiled.outputs for name in port.get_names()]
-
-        def view(name: str) -> Array:
-            data = request.get_tensor(name).data
-            return np.asarray(data.view(np.uint16) if data.itemsize == 2 else data)
-
-        def run() -> dict[str, Array]:
-            request.infer(share_outputs=True)
-            return {name: view(name) for name in outputs}
-
-        return Session({name: view(name) for name in self._inputs}, run)
-
-    def rest(self) -> None:
-        self._compiled.release_memory()
+def _openvino_part(graph: Graph, section: Section) -> Any:
+    """A model of one section, with its channels last. If it is local, it takes any size along x."""
+    ov, ops = libraries.openvino(), importlib.import_module("openvino.opset13")
+    ends = [section.layers[0], *section.inputs]
+    for node in ends:  # a copy of the model keeps these names
+        node.op.set_friendly_name(f"end {node.op.get_instance_id()}")
+    copy = graph.model.clone()
+    copies = {op.get_friendly_name(): op for op in copy.get_ops()}
+    output, *ports = (copies[node.op.get_friendly_name()].output(node.index) for node in ends)
+    parameters = []
+    for node, port in zip(section.inputs, ports, strict=True):
+        x, y, z = node.shape
+        shape = [1, -1 if section.locality else x, y, z, node.channels]
+        parameters.append(ops.parameter(shape, np.float32))
+        port.replace(ops.transpose(parameters[-1], _CHANNELS_FIRST).output(0))
+    model = ov.Model([ops.transpose(output, _CHANNELS_LAST).output(0)], parameters)
+    model.validate_nodes_and_infer_types()
+    return model
 
 
-class OnnxRuntime:
+class OnnxRuntime(Backend):
+    """Every layer in FP32 or INT8, without our kernels."""
+
     name = "onnxruntime"
 
-    def __init__(self, threads: int) -> None:
-        self._threads = threads
-
-    def load(self, path: Path, shapes: Shapes, features: Collection[str], workers: int) -> Model:
-        return OrtModel(self.open(str(path), self._threads // workers), shapes)
-
-    def load_blocks(self, path: Path, shape: tuple[int, ...]) -> None:
-        """The kernels take their graphs from OpenVINO."""
-
-    def rest(self) -> None:
-        """Its networks share nothing."""
+    def __init__(self, threads: int, precision: str = "fp32") -> None:
+        super().__init__(precision, threads, use_kernels=False)
 
     @staticmethod
     def open(model: str | bytes, threads: int, provider: Any = "CPUExecutionProvider") -> Any:
+        """A quiet session that keeps no working memory between runs."""
         ort = libraries.onnxruntime()
         options = ort.SessionOptions()
         options.intra_op_num_threads = max(1, threads)
         options.log_severity_level = 4
         options.enable_cpu_mem_arena = options.enable_mem_pattern = False
+        options.add_session_config_entry("session.force_spinning_stop", "1")
         # Without enable_fallback, a provider's failure is raised and not printed and hidden.
         return ort.InferenceSession(model, options, [provider], enable_fallback=False)
 
+    def _compiler(self, graph: Graph) -> Callable[[Section], Compiled]:
+        libraries.onnxruntime()
+        require("onnx", "export", "The ONNX Runtime back end")
+        from ..half import read_graph as read_onnx
+        from .onnx_parts import onnx_part, with_fixed_shapes
 
-class OrtModel:
-    def __init__(self, session: Any, shapes: Shapes) -> None:
-        self._session, self._shapes = session, shapes
+        whole = with_fixed_shapes(read_onnx(graph.path), graph)
 
-    def session(self) -> Session:
-        inputs = {name: np.zeros(shape, np.float32) for name, shape in self._shapes.items()}
-        names = [output.name for output in self._session.get_outputs()]
-        return Session(
-            inputs, lambda: dict(zip(names, self._session.run(names, inputs), strict=True))
-        )
+        def compile_section(section: Section) -> Compiled:
+            part = self._adapted(onnx_part(whole, section), graph.path)
+            session = self.open(part.SerializeToString(), self.workspace.threads)
+            names = [port.name for port in part.graph.input]
 
-    def rest(self) -> None:
-        """With no arena, ONNX Runtime keeps no working memory between runs."""
+            def run(inputs: list[Array]) -> Array:
+                planar = (np.ascontiguousarray(x[None].transpose(_CHANNELS_FIRST)) for x in inputs)
+                (output,) = session.run(None, dict(zip(names, planar, strict=True)))
+                return np.asarray(output.transpose(_CHANNELS_LAST)[0])
+
+            return run
+
+        return compile_section
+
+    def _adapted(self, part: Any, path: Path) -> Any:
+        """A subclass may change each section's ONNX model. ``path`` is the whole graph's."""
+        return part

@@ -3,20 +3,30 @@
 from __future__ import annotations
 
 from ...core.bundle import Bundle
-from ...core.errors import InputError
+from ...core.manifest import Manifest
 from ..request import Request
-from ..runner import Runner
-from .backends import OnnxRuntime, OpenVino, precisions_for
+from .backends import Backend, OnnxRuntime, OpenVino, precisions_for
 from .runner import HostRunner
 
+# The verdict "fp16" is of a GPU's arithmetic. This one is of the kernels', which is different.
+FP16_ON_KERNELS = "fp16-cpu"
 
-def open_cpu(bundle: Bundle, request: Request) -> Runner:
-    threads = request.limits.cores
+
+def cpu_precision(manifest: Manifest, request: Request) -> str:
+    """The precision that was asked for, or else the fastest that the bundle has accepted."""
     if request.backend == "onnxruntime":
-        precision = request.precision_among(bundle.manifest, ("fp32",))
-        return HostRunner(bundle, OnnxRuntime(threads), precision, request.limits)
-    native = precisions_for(bundle.manifest.architecture)
-    precision = request.precision_among(bundle.manifest, native)
-    if precision == "bf16" and precision not in native:
-        raise InputError("this CPU has no BF16 instructions; use --precision auto")
-    return HostRunner(bundle, OpenVino(precision, threads), precision, request.limits)
+        return request.precision_among(manifest, ("fp32",))
+    usable = precisions_for()
+    if FP16_ON_KERNELS in manifest.verdicts and not manifest.accepts(FP16_ON_KERNELS):
+        usable = tuple(name for name in usable if name != "fp16")
+    return request.precision_among(manifest, usable)
+
+
+def open_cpu(bundle: Bundle, request: Request) -> HostRunner:
+    precision, threads = cpu_precision(bundle.manifest, request), request.limits.cores
+    backend: Backend
+    if request.backend == "onnxruntime":
+        backend = OnnxRuntime(threads, precision)
+    else:
+        backend = OpenVino(precision, threads)
+    return HostRunner(bundle, backend, request.limits)

@@ -3,94 +3,177 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+import logging
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from typing import TypeVar
+
+import numpy as np
 
 from ...core.bundle import Bundle
+from ...core.errors import DeviceError
 from ...core.plan import Key, Plan, Tile
 from ...core.progress import Monitor
-from ...core.threads import each
 from ...core.volume import Array
-from ..fusion import Fusion, MajorityVote, Voxels, start_fusion
-from ..runner import Fused, Limits
-from ..tiles import cut_tile, to_network
-from .backends import Backend
-from .network import Blocks, HostNetwork, load_network
+from ..fusion import Fusion, MajorityVote, WeightedLogits, WeightedProbabilities, start_fusion
+from ..native.network import Inputs, Network
+from ..runner import Fused, Limits, NotFinite
+from ..tiles import position_input, tile_inputs, to_network
+from .backends import Backend, OpenVino
+from .memory import check_fits, largest_tile, need_of
+from .selftest import check_loaded
 
-_DEFAULT_MEMORY = 2 << 30
-_LOADED_SIZE = 8  # a compiled network takes up to this many times its weight files
-_HEAD_START = 64 << 20  # bytes of weights: about what loads while a scan is aligned
+T = TypeVar("T")
+# Bytes of packed weights that may stay in memory, by Limits.keep_loaded.
+_KEPT_WEIGHTS = {True: 1 << 30, False: 256 << 20}
+_log = logging.getLogger(__name__)
+
+
+class _FailedSelfTest(DeviceError):
+    pass
+
+
+def load_tile(bundle: Bundle, tile: Tile, backend: Backend) -> Network:
+    """The tile's network, for inputs of the tile's shape."""
+    network = bundle.manifest.networks[tile.network]
+    graphs = network.variant(backend.precision)
+    shapes = {name: array.shape for name, array in position_input(bundle, tile).items()}
+    shapes["image"] = 1, network.channels, *tile.network_shape
+    return backend.load(bundle.model(graphs, graphs.whole), shapes)
 
 
 class HostRunner:
-    """Keeps networks loaded while they fit the memory limit."""
+    """A `Runner` for a CPU. It keeps the plan's networks loaded if they all fit.
+
+    The kernels must reproduce each network's probe before they run it. If they do not, or if FP16
+    overflows, the work starts again on a safer back end, and `notes` says so.
+    """
 
     device = "cpu"
 
-    def __init__(self, bundle: Bundle, backend: Backend, precision: str, limits: Limits) -> None:
-        self.backend, self.precision = backend.name, precision
-        self.kernels: str | None = None
-        self._bundle, self._backend, self._limits = bundle, backend, limits
-        self._loaded: dict[Key, HostNetwork] = {}
-        self._prepared: list[Key] = []
+    def __init__(
+        self, bundle: Bundle, backend: Backend, limits: Limits, may_fall_back: bool = True
+    ) -> None:
+        self._bundle, self._limits, self._may_fall_back = bundle, limits, may_fall_back
+        self.notes: list[str] = []
+        self._take(backend)
 
     def prepare(self, plan: Plan) -> None:
-        tiles = {tile.key: tile for tile in plan.tiles}
-        if list(tiles) == self._prepared:
-            return
-        self._loaded, self._prepared = {}, []
-        room = (self._limits.memory or _DEFAULT_MEMORY) // _LOADED_SIZE
-        if not self._limits.keep_loaded:
-            room = min(room, _HEAD_START)
-        first, files, kept = self._load(plan.tiles[0]), set[str](), list[Key]()
-        for key in tiles:
-            weights = self._bundle.manifest.networks[key[0]].variant(self.precision).weights
-            new = set(weights) - files if first.shares_weights else weights
-            room -= sum((self._bundle.folder / name).stat().st_size for name in new)
-            if room < 0 and kept:
-                break
-            kept.append(key)
-            files.update(weights)
-        if self._limits.keep_loaded and len(kept) < len(tiles):
-            del kept[max(1, len(kept) - 2) :]  # room for one that runs and one that loads
-        # Loading for the kernels is mostly Python, so more threads would only slow the alignment.
-        threads = 1 if first.shares_weights else self._limits.cores
-        others = each(self._load, [tiles[key] for key in kept[1:]], threads)
-        self._loaded = dict(zip(kept, [first, *others], strict=True))
-        self._prepared = list(tiles)
+        self._falling_back(lambda: self._prepare(plan))
 
     def run(
         self, volume: Array, plan: Plan, monitor: Monitor, region: Array | None = None
     ) -> Fused:
-        self.prepare(plan)
-        manifest = self._bundle.manifest
-        fusion = start_fusion(plan, len(manifest.labels))
+        return self._falling_back(lambda: self._run(volume, plan, monitor, region))
+
+    def close(self) -> None:
+        self._loaded, self._plan = {}, None
+        self._backend.workspace.release()
+
+    def _take(self, backend: Backend) -> None:
+        self._backend, self.backend, self.precision = backend, backend.name, backend.precision
+        self.kernels = backend.kernels and backend.kernels.name
+        self._loaded: dict[Key, Network] = {}
+        self._plan: Plan | None = None  # that is prepared
+        self._keeps, self._room = False, 0  # all networks; bytes for one network's tensors
+        self._proven: set[str] = set()
+
+    def _falling_back(self, work: Callable[[], T]) -> T:
+        while True:
+            try:
+                return work()
+            except (_FailedSelfTest, NotFinite) as error:
+                if not self._may_fall_back or (type(error) is NotFinite and self.precision != "fp16"):
+                    raise
+                fault = str(error).partition(";" if type(error) is _FailedSelfTest else ",")[0]
+            self.close()
+            # FP16 may only lack the range. Otherwise the fault is the kernels' own.
+            failed, use_kernels = f"{self.kernels} kernels", self.precision == "fp16"
+            precision = "int8" if self.precision == "int8" else "fp32"
+            self._take(OpenVino(precision, self._limits.cores, use_kernels))
+            successor = "them" if use_kernels else "OpenVINO alone"
+            self.notes.append(
+                f"on the {failed}, {fault}, so the run fell back to {successor} in {precision}, "
+                "which is slower"
+            )
+            _log.info(self.notes[-1])
+
+    def _prepare(self, plan: Plan) -> None:
+        if plan == self._plan:
+            return
+        tiles, largest = {tile.key: tile for tile in plan.tiles}, largest_tile(plan)
+        self._loaded, self._plan = {k: v for k, v in self._loaded.items() if k in tiles}, None
+        first = self._loaded.get(largest.key) or load_tile(self._bundle, largest, self._backend)
+        need, limit = need_of(self._bundle, plan, first), self._limits.memory
+        self._room = limit - need.around - need.weights if limit else need.working
+        first.fit(self._room)
+        check_fits(need := need_of(self._bundle, plan, first), plan, limit)
+        spare = min(_KEPT_WEIGHTS[self._limits.keep_loaded], (limit or 1 << 62) - need.total)
+        self._keeps = (self._weight_files(plan, largest) - 1) * need.weights <= spare
+        self._loaded[largest.key] = first
+        for key, tile in tiles.items() if self._keeps else [(largest.key, largest)]:
+            self._loaded[key] = network = self._loaded.get(key) or self._load(tile)
+            if self._keeps:
+                self._backend.workspace.keep(network.layers)
+            self._prove(tile.network, network)
+        self._plan = plan
+
+    def _weight_files(self, plan: Plan, unit: Tile) -> float:
+        """The size of all the plan's weights, in units of one tile's. Networks may share files."""
+
+        def size(tiles: Sequence[Tile]) -> int:
+            networks = (self._bundle.manifest.networks[tile.network] for tile in tiles)
+            files = {name for each in networks for name in each.variant(self.precision).weights}
+            return sum((self._bundle.folder / name).stat().st_size for name in files) + 1
+
+        return size(plan.tiles) / size([unit]) if self.kernels else np.inf
+
+    def _load(self, tile: Tile) -> Network:
+        network = load_tile(self._bundle, tile, self._backend)
+        network.fit(self._room)
+        return network
+
+    def _prove(self, name: str, network: Network) -> None:
+        if self.kernels and name not in self._proven:
+            try:
+                check_loaded(self._bundle, name, self._backend, network)
+            except DeviceError as error:
+                raise _FailedSelfTest(str(error)) from error
+            self._proven.add(name)
+
+    def _run(self, volume: Array, plan: Plan, monitor: Monitor, region: Array | None) -> Fused:
         try:
+            self._prepare(plan)
+            manifest = self._bundle.manifest
+            fusion = start_fusion(plan, len(manifest.labels))
+            if isinstance(fusion, WeightedProbabilities):
+                fusion.kernels = self._backend.kernels
             for index, (tile, network) in enumerate(self._with_networks(plan.tiles)):
-                needed = fusion.begin(tile, manifest.classes_of(tile))
+                classes = manifest.classes_of(tile)
+                needed = fusion.begin(tile, classes)
                 if region is not None:
                     needed = needed & to_network(region[tile.box.slices], tile)
                 if needed.any():
-                    image = cut_tile(volume, tile, plan.rescale_tiles)
-                    _evaluate(network, image, needed, fusion, monitor)
+                    network.interruption = monitor.check
+                    self._prove(tile.network, network)
+                    inputs = tile_inputs(self._bundle, volume, tile, plan.rescale_tiles)
+                    _evaluate(network, inputs, needed, fusion, classes)
                 fusion.end()
                 monitor.advance((index + 1) / len(plan.tiles))
         finally:
-            self._backend.rest()
+            for network in self._loaded.values():
+                network.interruption = lambda: None
+            self._backend.workspace.release()
         return fusion.result()
 
-    def close(self) -> None:
-        self._loaded, self._prepared = {}, []
+    def _with_networks(self, tiles: Sequence[Tile]) -> Iterator[tuple[Tile, Network]]:
+        """A network that is not kept is read while the tile before it runs."""
 
-    def _with_networks(self, tiles: Sequence[Tile]) -> Iterator[tuple[Tile, HostNetwork]]:
-        """A network that is not kept loads while the tile before it runs."""
-
-        def network_of(tile: Tile) -> HostNetwork:
-            take = self._loaded.get if self._limits.keep_loaded else self._loaded.pop
+        def network_of(tile: Tile) -> Network:
+            take = self._loaded.get if self._keeps else self._loaded.pop
             return take(tile.key, None) or self._load(tile)
 
-        with ThreadPoolExecutor(1) as loader:
+        with ThreadPoolExecutor(1, "slantrt-loader") as loader:
             coming = loader.submit(network_of, tiles[0])
             for tile, following in itertools.zip_longest(tiles, tiles[1:]):
                 network = coming.result()
@@ -98,28 +181,18 @@ class HostRunner:
                     coming = loader.submit(network_of, following)
                 yield tile, network
 
-    def _load(self, tile: Tile) -> HostNetwork:
-        network = self._bundle.manifest.networks[tile.network]
-        graphs = network.variant(self.precision)
-        path = partial(self._bundle.model, graphs)
-        loaded = load_network(
-            self._backend, graphs, path, network.channels, tile.network_shape, self._limits.cores
-        )
-        self.kernels = loaded.kernels or self.kernels
-        return loaded
-
 
 def _evaluate(
-    network: HostNetwork, image: Array, needed: Array, fusion: Fusion, monitor: Monitor
+    network: Network, inputs: Inputs, needed: Array, fusion: Fusion, classes: tuple[int, ...]
 ) -> None:
-    def emit(voxels: Voxels, scores: Array) -> None:
-        monitor.check()
-        fusion.put(voxels, scores)
-
-    try:
-        if isinstance(network, Blocks) and isinstance(fusion, MajorityVote):
-            fusion.put_map(network.best(image, needed), needed)
-        else:
-            network.evaluate(image, needed, emit)
-    finally:
-        network.rest()
+    """For a vote or a weighted mean, the kernels need not hand over any scores."""
+    direct = network.ends_on_kernels
+    if direct and isinstance(fusion, MajorityVote):
+        fusion.put_map(network.best(inputs, needed), needed)
+    elif direct and isinstance(fusion, WeightedProbabilities):
+        network.blend(inputs, fusion.shares(needed), fusion.slots(), np.array(classes, np.uint16))
+    elif direct and isinstance(fusion, WeightedLogits) and (sums := fusion.sums()) is not None:
+        network.add_logits(inputs, fusion.shares(needed), sums)
+    else:
+        for voxels, scores in network.scores(inputs, needed):
+            fusion.put(voxels, scores)

@@ -1,94 +1,134 @@
-"""One sweep as the structures that the kernels take."""
+"""One pass as the structures that the kernels take."""
 
 from __future__ import annotations
 
 import ctypes
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Mapping
 
 import numpy as np
 
 from ...core.volume import Array
-from .library import COperation, CSweep, CTensor, padded
-from .program import SIDE, Kind, Operation, Sweep, grid_of, width_of
-from .weights import Packed, reading_order
+from .program import ONES, SIDE, Given, Kind, Operation, Pass, Tensor, rounded_up
+from .structures import COperation, CPass, CTensor, padded, view_of
+from .weights import Layer
 from .workspace import Workspace
 
 _CACHED_WEIGHTS = 1 << 19  # bytes that stay in a core's own cache from one batch to the next
+_BATCH = 32  # blocks that share one reading of larger weights
+_GRAIN = 32  # blocks that a thread takes at once
 
 
-def describe(array: Array) -> CTensor:
-    """An array (x, y, z) or (x, y, z, width)."""
-    return CTensor(array.ctypes.data, array.shape[:3], math.prod(array.shape[3:]))
+def given_array(given: Given, inputs: Mapping[str, Array]) -> Array:
+    """A view (x, y, z, channels) of an input or a constant."""
+    return (inputs[given.name] if given.constant is None else given.constant)[0].transpose(1, 2, 3, 0)
 
 
-class BoundSweep:
-    """The weights are bound once, and the tensors for each run."""
+class BoundPass:
+    """The weights are bound once, and the tensors for each tile."""
 
-    def __init__(self, sweep: Sweep, workspace: Workspace) -> None:
-        self._workspace = workspace
-        self._held: list[Packed | Array] = []  # what the structures point to
-        self._structures = (COperation * (len(sweep.operations) + 1))()
-        self._batch = 8
-        bound = map(self._bind, sweep.operations, self._structures)
-        self.sweep = replace(sweep, operations=tuple(bound))
+    def __init__(self, step: Pass, workspace: Workspace) -> None:
+        assert workspace.kernels
+        self._step, self._workspace, self._kernels = step, workspace, workspace.kernels
+        self.width = self._kernels.width_of(step.channels)
+        self.layers: list[Layer] = []
+        self._held: list[Array] = []  # what the structures point to
+        self._lines: dict[Operation, Array] = {}  # each AFFINE's scale, shift and slope
+        self._structures = (COperation * (len(step.operations) + 2))()  # with room for endings
+        for operation, c in zip(step.operations, self._structures, strict=False):
+            self._bind(operation, c)
+        large = step.operations[0].kind == Kind.WINOGRAD and self.layers[0].size > _CACHED_WEIGHTS
+        self._batch = _BATCH if large else 8
 
-    def _bind(self, operation: Operation, c: COperation) -> Operation:
-        c.kind, c.width, c.floor = operation.kind, width_of(operation.channels), operation.floor
-        c.kernel, c.stride, c.padding = operation.kernel, operation.stride, operation.padding
-        if operation.kind == Kind.AFFINE:
-            line = [
-                np.broadcast_to(v, operation.channels) for v in (operation.scale, operation.shift)
-            ]
-            self._held.append(values := padded(np.stack(line), c.width))
-            c.scale, c.shift = (row.ctypes.data for row in values)
-        if operation.weights is None:
-            return operation
-        self._held.append(packed := self._workspace.weights.packed(operation))
-        c.weights, c.depth = packed.values.ctypes.data, packed.depth
-        if packed.gain is not None and packed.scale is not None:
-            c.gain, c.scale = packed.gain.ctypes.data, packed.scale.ctypes.data
-        if operation.kind == Kind.WINOGRAD and packed.values.nbytes > _CACHED_WEIGHTS:
-            self._batch = 24
-        return replace(operation, weights=packed.source)  # and this network's copy is freed
+    @property
+    def scratch(self) -> int:
+        """The most bytes that a thread needs for itself."""
+        job = CPass(ctypes.addressof(self._structures), length=len(self._step.operations))
+        job.batch = self._batch
+        return int(self._kernels.pass_scratch(job))
 
-    @contextmanager
-    def reading(self, image: Array, arrays: Mapping[object, Array]) -> Iterator[None]:
-        """Bind the image and the tensors, for any number of calls of `run`."""
-        stems = []  # held until then
-        for operation, c in zip(self.sweep.operations, self._structures, strict=False):
-            for field, source in zip(("tensor", "joined"), reading_order(operation), strict=False):
-                setattr(c, field, describe(arrays[source]))
-            if operation.moments:
-                c.scale, c.shift = (row.ctypes.data for row in arrays[operation.moments])
-            if operation.image:
-                stems.append(self._stem_input(operation, image[0, 0]))
-                c.tensor = describe(stems[-1])
-        yield
+    def read(self, inputs: Mapping[str, Array], tensors: Mapping[Tensor, CTensor]) -> None:
+        """Point to what the pass reads. The caller keeps that alive for as long as it runs."""
+        for operation, c in zip(self._step.operations, self._structures, strict=False):
+            for field, source in zip(("tensor", "joined"), operation.sources, strict=False):
+                setattr(c, field, tensors[source])
+            if operation.given:
+                c.view = view_of(given_array(operation.given, inputs))
 
-    def run(self, corners: Array, ending: COperation) -> bool:
-        """Within `reading`, take the blocks at ``corners`` through the sweep and then ``ending``.
+    def normalise(self, moments: Mapping[Tensor, Array]) -> None:
+        """Take the sums and the sums of squares, (2, width), of the tensors that it normalises."""
+        for operation, line in self._lines.items():
+            if norm := operation.norm:
+                channels = operation.channels
+                by_group = moments[norm.tensor][:, :channels].reshape(2, norm.groups, -1)
+                with np.errstate(invalid="ignore"):
+                    mean, square = by_group.mean(axis=2) / math.prod(norm.tensor.shape)
+                    scale = (np.maximum(square - mean**2, 0) + norm.epsilon) ** -0.5
+                    scale, shift = np.repeat([scale, -mean * scale], channels // norm.groups, 1)
+                    line[0, :channels] = scale * operation.scale
+                    line[1, :channels] = shift * operation.scale + operation.shift
 
-        Returns False if a BEST met a score that is not finite.
+    def store(self, corners: Array, target: CTensor, moments: Array | None) -> None:
+        """Write the blocks at ``corners`` to a tensor, and add to its ``moments``, if wanted."""
+        storing = COperation(Kind.STORE, tensor=target)
+        if moments is None:
+            self.run(corners, storing)
+            return
+        totals = np.zeros((-(-len(corners) // self._grain(len(corners))), 2, self.width))
+        self.run(corners, storing, COperation(Kind.MOMENTS, output=totals.ctypes.data))
+        with np.errstate(invalid="ignore"):
+            moments += totals.sum(axis=0)
+
+    def run(self, corners: Array, *endings: COperation) -> bool:
+        """Take the blocks at ``corners`` through the pass and then the ``endings``.
+
+        Returns False if an ending met a score that is not finite.
         """
-        if not len(corners):
-            return True
-        ending.width = width_of(self.sweep.channels)
-        self._structures[-1] = ending
-        share = -(-len(corners) // (8 * self._workspace.threads)) * 8
-        pointers = ctypes.addressof(self._structures), corners.ctypes.data
-        job = CSweep(*pointers, len(self._structures), len(corners), min(self._batch, share))
-        self._workspace.run(job)
-        return not job.spoilt
+        step, grain = self._step, self._grain(len(corners))
+        for index, ending in enumerate(endings, len(step.operations)):
+            ending.width, ending.channels = self.width, step.channels
+            self._structures[index] = ending
+        job = CPass(ctypes.addressof(self._structures), corners.ctypes.data, step.shape, step.step)
+        job.length, job.blocks = len(step.operations) + len(endings), len(corners)
+        job.batch, job.grain = min(self._batch, rounded_up(grain, 8)), grain
+        scratch = self._kernels.pass_scratch(job)
+        self._workspace.share(self._kernels.run, job, scratch, -(-len(corners) // grain))
+        return not job.not_finite
 
-    def _stem_input(self, operation: Operation, image: Array) -> Array:
-        """With zeros around it as far as any block reads."""
-        assert operation.image
-        start, extra = operation.padding, operation.kernel - operation.stride
-        sides = np.array(grid_of(self.sweep.shape)) * SIDE * operation.stride + extra
-        result = np.zeros(np.maximum(sides, np.add(image.shape, start)), np.float32)
-        inner = result[tuple(slice(start, start + side) for side in image.shape)]
-        np.add(image * np.float32(operation.image.scale), operation.image.shift, out=inner)
-        return result
+    def _grain(self, blocks: int) -> int:
+        """Few blocks are divided evenly, so that no thread is left waiting."""
+        threads = self._workspace.threads
+        rounds = -(-blocks // (threads * _GRAIN))
+        return _GRAIN if rounds > 3 else -(-blocks // (threads * rounds))
+
+    def _bind(self, operation: Operation, c: COperation) -> None:
+        c.kind, c.width = operation.kind, self._kernels.width_of(operation.channels)
+        c.kernel, c.stride, c.offset = operation.kernel, operation.stride, operation.offset
+        c.dilation, c.padding = operation.dilation, operation.padding
+        c.low, c.high = operation.limits
+        for tensor, source in zip((c.tensor, c.joined), operation.sources, strict=False):
+            tensor.pitch = rounded_up(source.channels, 8)
+        if operation.weights is not None:
+            self.layers.append(self._workspace.layer(operation))
+            c.weights = self.layers[-1].address
+        if operation.kind == Kind.STEM:
+            c.low, c.high = np.ravel(operation.scale).item(), np.ravel(operation.shift).item()
+        elif operation.kind == Kind.AFFINE:
+            line = np.zeros((3, operation.channels))
+            line[0], line[1] = operation.scale, operation.shift
+            line[2] = 0 if operation.slope is None else operation.slope
+            self._lines[operation] = line = padded(line, c.width)
+            c.scale, c.shift, slope = (row.ctypes.data for row in line)
+            c.slope = None if operation.slope is None else slope
+        elif operation.resizing:
+            self._bind_resizing(operation, c)
+
+    def _bind_resizing(self, operation: Operation, c: COperation) -> None:
+        step = self._step
+        if step.step == ONES and all(axis.doubles for axis in operation.resizing):
+            c.kind = Kind.ADD_DOUBLED
+            return
+        for axis, resizing in enumerate(operation.resizing):
+            voxels = np.arange(rounded_up(step.shape[axis], SIDE * step.step[axis]))
+            self._held.append(resizing.samples(voxels))
+            c.samples[axis] = self._held[-1].ctypes.data

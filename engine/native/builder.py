@@ -1,58 +1,120 @@
-"""Collecting a program's sweeps."""
+"""Collecting a program's steps, node by node."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+import collections
 
 from ...core.volume import Triple
-from .nodes import Node, Unsupported, require
-from .program import (
-    Image,
-    Kind,
-    Operation,
-    Sweep,
-    Tensor,
-)
+from .graph import Graph, Node, require
+from .locality import WINDOWED, locality_of
+from .program import Given, Kind, Operation, Pass, Program, Section, Step, Tensor, sources_of
 
-Value = Image | Tensor | Sweep | tuple[Tensor, Tensor]  # the pair is a concatenation
+# What a node is so far. A tuple is a concatenation along the channels.
+Value = Pass | Tensor | tuple[Tensor, ...]
 
 
 class Builder:
-    """A node's value stays a sweep, which later nodes extend, until something needs it stored."""
+    """A node stays part of a pass or section that later nodes extend, until it has to be stored."""
 
-    def __init__(self) -> None:
-        self.sweeps: list[Sweep] = []
-        self.inputs: dict[str, Tensor] = {}
-        self.failed: set[Node] = set()
-        self.values: dict[Node, Value] = {}
+    def __init__(self, graph: Graph) -> None:
+        self.makers: dict[Tensor, Step] = {}
+        self._values: dict[Node, Value] = {}
+        # Feature maps for the library that are not stored, and whether a windowed layer is behind.
+        self._open: dict[Node, bool] = {}
+        self._readers = collections.Counter(x for node in graph.nodes for x in node.variables)
+
+    def give_to_kernels(self, node: Node, value: Value) -> None:
+        self._values[node] = value
+        if self._readers[node] > 1 and isinstance(value, Pass) and not given_in(value):
+            self.stored(node)
+
+    def give_to_library(self, node: Node) -> None:
+        """A section ends before a windowed layer and before a join, so that it stays local."""
+        starts = node.kind in WINDOWED or node.kind == "FakeQuantize"
+        for source in node.variables:
+            joins = len(node.variables) > 1 and self._open.get(source)
+            if source in self._open and (starts or joins) and _can_end_section(source):
+                self.stored(source)
+        self._open[node] = node.kind in WINDOWED or any(map(self._open.get, node.variables))
+        if self._readers[node] > 1 and _can_end_section(node):
+            self.stored(node)
 
     def value(self, node: Node) -> Value:
-        if node not in self.values:
-            if node.kind == "Constant":
-                self.values[node] = Tensor(*node.dimensions, node.constant())
-            else:
-                names = node.op.output(0).get_names()
-                require(names or node in self.failed)
-                self.values[node] = tensor = Tensor(*node.dimensions)
-                self.inputs[min(names, default="")] = tensor
-        return self.values[node]
+        require(node.is_map)
+        if node.is_constant:
+            return reading(node, Given("", node.constant()))
+        if node in self._open:
+            self._values[node] = self.store(self.section(node, node.shape, node.channels))
+            del self._open[node]
+        return self._values[node]
 
-    def sweep(self, node: Node) -> Sweep:
+    def as_pass(self, node: Node) -> Pass:
+        """A pass that leaves the node's values in its blocks."""
         value = self.value(node)
-        if isinstance(value, Tensor):
-            return adding(Kind.ADD, value, value.shape)
-        if not isinstance(value, Sweep):
-            raise Unsupported
-        return value
+        if isinstance(value, Pass):
+            return value
+        return adding(value if isinstance(value, tuple) else (value,), node.shape)
 
     def stored(self, node: Node) -> Tensor:
         if not isinstance(value := self.value(node), Tensor):
-            sweep = self.sweep(node)
-            self.values[node] = value = Tensor(sweep.shape, sweep.channels)
-            self.sweeps.append(replace(sweep, target=value))
+            self._values[node] = value = self.store(self.as_pass(node))
         return value
 
+    def store(self, step: Step) -> Tensor:
+        self.makers[tensor := Tensor(step.shape, step.channels)] = step
+        return tensor
 
-def adding(kind: Kind, source: Tensor, shape: Triple) -> Sweep:
-    channels = source.channels
-    return Sweep((Operation(Kind.CLEAR, channels), Operation(kind, channels, (source,))), shape)
+    def section(self, output: Node, shape: Triple, channels: int) -> Section:
+        """The layers from ``output`` back to the nearest feature maps that can be read."""
+        layers, inputs = [output], dict[Node, Tensor | Given]()
+        for layer in layers:
+            for source in layer.variables:
+                if source in self._values:
+                    inputs[source] = self._readable(source)
+                elif source not in layers:
+                    layers.append(source)
+        return Section(tuple(layers), inputs, shape, channels, locality_of(layers))
+
+    def program(self, last: Step) -> Program:
+        """Without the tensors that a rule stored before it gave up, if nothing else reads them."""
+        used = set(sources_of(last))
+        for tensor, step in reversed(self.makers.items()):
+            if tensor in used:
+                used.update(sources_of(step))
+        return Program({t: step for t, step in self.makers.items() if t in used}, last)
+
+    def _readable(self, node: Node) -> Tensor | Given:
+        return Given(node.name) if node.kind == "Parameter" else self.stored(node)
+
+
+def _can_end_section(node: Node) -> bool:
+    """ONNX Runtime finds tensors by name, and INT8 needs a quantiser and its layer together."""
+    source = node
+    while source.kind in ("Convert", "Subtract", "Multiply") and len(source.variables) == 1:
+        source = source.variables[0]
+    return bool(node.name) and source.kind != "FakeQuantize"
+
+
+def reading(node: Node, given: Given) -> Pass:
+    return Pass((Operation(Kind.ADD_ARRAY, node.channels, given=given),), node.shape)
+
+
+def adding(parts: tuple[Tensor, ...], shape: Triple) -> Pass:
+    """A pass that reads these tensors, side by side along the channels."""
+    channels = [part.channels for part in parts]
+    operations = (
+        Operation(Kind.ADD, sum(channels), (part,), offset=sum(channels[:index]))
+        for index, part in enumerate(parts)
+    )
+    return Pass(tuple(operations), shape)
+
+
+def is_linear(operation: Operation) -> bool:
+    return operation.kind == Kind.AFFINE and operation.slope is None
+
+
+def given_in(value: Value) -> Given | None:
+    """The input that a pass only reads, scales and shifts. That is cheaper to repeat than store."""
+    if not isinstance(value, Pass) or value.operations[0].kind != Kind.ADD_ARRAY:
+        return None
+    return value.operations[0].given if all(map(is_linear, value.operations[1:])) else None

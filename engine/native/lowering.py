@@ -1,64 +1,30 @@
-"""From OpenVINO's graph, with its constants folded, to sweeps.
-
-The kernels take as much as they can from the end of the graph. A layer that they lack, such as
-one in INT8, stays with OpenVINO, and so does everything before it.
-"""
+"""From a graph to a program. A layer that the kernels lack goes to the library by itself."""
 
 from __future__ import annotations
 
-import collections
-from typing import Any
-
-from .builder import Builder
-from .nodes import Node, Unsupported, require
-from .program import (
-    Program,
-    Sweep,
-)
+from ...core.volume import Triple
+from .builder import Builder, reading
+from .graph import Graph, Unsupported, require
+from .program import Given, Program
 from .rules import RULES
 
 
-def lower(model: Any) -> Program | None:
-    """None if no convolution would run on the kernels."""
-    known: dict[int, Node] = {}
-    for op in model.get_ordered_ops():
-        known[op.get_instance_id()] = Node(op, known)
-    nodes = [node for node in known.values() if node.kind != "Constant"]
-    if len(model.inputs) != 1 or len(model.outputs) != 1:
-        return None
-    foreign: set[Node] = set()
-    while True:
-        built = _build(nodes, foreign)
-        if not built.failed:
-            break
-        foreign = _with_ancestors(nodes, foreign | built.failed)
-        if nodes[-1] in foreign:
-            return None
-    weighted = any(op.kernel for sweep in built.sweeps for op in sweep.operations)
-    return Program(tuple(built.sweeps), built.inputs) if weighted else None
-
-
-def _build(nodes: list[Node], foreign: set[Node]) -> Builder:
-    builder = Builder()
-    readers = collections.Counter(source for node in nodes for source in node.inputs)
-    for node in (node for node in nodes if node not in foreign):
-        try:
-            require(node.kind in RULES and node.first_outputs_only and node.dimensions)
-            builder.values[node] = value = RULES[node.kind](builder, node)
-            if readers[node] > 1 and isinstance(value, Sweep):
-                builder.stored(node)
-        except Unsupported:
-            builder.failed.add(node)
-    return builder
-
-
-def _with_ancestors(nodes: list[Node], chosen: set[Node]) -> set[Node]:
-    """Also the biases and activations that follow, which cost OpenVINO nothing."""
-    for node in reversed(nodes):
-        if node in chosen:
-            chosen.update(node.inputs)
-    for node in nodes:
-        inputs = [source for source in node.inputs if source.kind != "Constant"]
-        if node.kind in ("Add", "Relu") and len(inputs) == 1 and inputs[0] in chosen:
-            chosen.add(node)
-    return chosen
+def lower(graph: Graph, kernels: bool, image_shape: Triple) -> Program:
+    """The program of a graph, which with ``kernels`` ends in a pass, and without has none."""
+    builder = Builder(graph)
+    for node in graph.nodes:
+        if node.kind == "Parameter":
+            builder.give_to_kernels(node, reading(node, Given(node.name)))
+        elif node.is_map:  # other tensors only occur inside sections and the rules' patterns
+            try:
+                require(kernels, node.kind in RULES, node.index == 0)
+                builder.give_to_kernels(node, RULES[node.kind](builder, node))
+            except Unsupported:
+                builder.give_to_library(node)
+    scores = graph.nodes[-1]
+    if kernels and scores.is_map:
+        return builder.program(builder.as_pass(scores))
+    # Where OpenVINO cannot work out the scores' shape, it can only be the image's.
+    channels = scores.op.get_output_partial_shape(scores.index)[1].get_length()
+    shape = scores.shape if scores.is_map else image_shape
+    return builder.program(builder.section(scores, shape, channels))

@@ -1,110 +1,227 @@
-"""Running a lowered network, sweep by sweep."""
+"""Running a program, slab by slab."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 
 import numpy as np
 
-from ...core.errors import DeviceError
 from ...core.volume import Array
-from ..fusion import NOT_FINITE
-from .binding import BoundSweep, describe
-from .library import COperation, aligned, padded
-from .program import (
-    SIDE,
-    Kind,
-    Moments,
-    Program,
-    Tensor,
-    place_tensors,
-    wanted_blocks,
-    width_of,
-)
+from ..runner import NotFinite
+from .binding import BoundPass, given_array
+from .blocks import corners_of, wanted_blocks
+from .program import SIDE, Given, Kind, Pass, Program, Section, Tensor
+from .schedule import Schedule, Slab, schedule_of
+from .structures import COperation, CTensor, aligned, view_of
 from .workspace import Workspace
 
-Arrays = dict[object, Array]
-_SCORE_BLOCKS = 256  # handed over at a time
+Inputs = Mapping[str, Array]  # FP32 and contiguous, each (1, channels, x, y, z)
+# A library's version of a section: from its inputs to its output, all (x, y, z, channels).
+Compiled = Callable[[list[Array]], Array]
+
+_SLAB_VOXELS = 1 << 16  # for each thread: enough that starting and waiting for it cost little
+_SCORE_VOXELS = 1 << 14  # handed over at a time
+_SECTION_COPIES = 3  # how often a library holds a section's largest tensor, about
 _OFFSETS = np.indices((SIDE,) * 3).reshape(3, -1).T
 
 
-class BlockNetwork:
-    """``head`` computes the program's inputs from the image, if it has any."""
+class Network:
+    """One network, for inputs of one shape. Its class scores never exist all at once.
+
+    Args:
+        program: Its steps.
+        workspace: What it shares with other networks.
+        half: Whether tensors are stored in FP16.
+        compile_section: Has the library compile a section.
+    """
 
     def __init__(
         self,
         program: Program,
         workspace: Workspace,
-        head: Callable[[Array], dict[str, Array]] | None = None,
+        half: bool,
+        compile_section: Callable[[Section], Compiled],
     ) -> None:
-        self._workspace, self._head, self._inputs = workspace, head, program.inputs
-        self.kernels, self.has_head = workspace.kernels.name, head is not None
-        self._bound = [BoundSweep(sweep, workspace) for sweep in program.sweeps]
-        self._offsets = place_tensors(program.sweeps)
-        self._constants: Arrays = {
-            source: _bf16(padded(np.moveaxis(source.constant[0], 0, 3), source.layout[3]))
-            for sweep in program.sweeps
-            for operation in sweep.operations
-            for source in operation.sources
-            if source.constant is not None
-        }
+        self.program, self._workspace, self._half = program, workspace, half
+        self._compile_section = compile_section
+        self._passes = {s: BoundPass(s, workspace) for s in program.steps if isinstance(s, Pass)}
+        self.layers = list(dict.fromkeys(x for p in self._passes.values() for x in p.layers))
+        self.interruption: Callable[[], None] = lambda: None  # called between slabs; may raise
+        threads = min(workspace.threads, 16) if self._passes else 1
+        self._slab_voxels = _SLAB_VOXELS * threads
 
-    def best(self, image: Array, needed: Array) -> Array:
+    @property
+    def ends_on_kernels(self) -> bool:
+        """Whether it has `best`, `blend` and `add_logits`."""
+        return isinstance(self.program.last, Pass)
+
+    @property
+    def weight_bytes(self) -> int:
+        """Of the kernels' packed weights."""
+        return sum(layer.size for layer in self.layers)
+
+    @property
+    def working_bytes(self) -> int:
+        """Of its tensors, its threads' scratch memory, and an estimate for the library."""
+        scratch = max((bound.scratch for bound in self._passes.values()), default=0)
+        sections = max(map(_library_bytes, self.schedule.slabs))
+        return self.schedule.size + scratch * self._workspace.threads + sections
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        return schedule_of(self.program, self._half, self._slab_voxels)
+
+    def fit(self, room: int) -> None:
+        """Take thinner slabs, which are a little slower, while it needs more than ``room`` bytes."""
+        while self.working_bytes > room and self._slab_voxels > 1:
+            self._slab_voxels = self._slab_voxels // 4 if self._slab_voxels > 1 << 14 else 1
+            del self.schedule
+
+    def best(self, inputs: Inputs, needed: Array) -> Array:
         """The first largest channel at each ``needed`` voxel, and any channel elsewhere."""
-        last, channels = self._bound[-1], np.zeros(needed.shape, np.uint16)
-        ending = COperation(Kind.BEST, depth=last.sweep.channels, tensor=describe(channels))
-        arrays, corners = self._all_but_last(image, needed)
-        with last.reading(image, arrays):
-            if not last.run(corners, ending):
-                raise DeviceError(NOT_FINITE)
+        channels = np.zeros(needed.shape, np.uint16)
+        self._end_with(inputs, needed, COperation(Kind.BEST, view=view_of(channels)))
         return channels
 
-    def scores(self, image: Array, needed: Array) -> Iterator[tuple[Array, Array]]:
+    def blend(self, inputs: Inputs, shares: Array, slots: Array, classes: Array) -> None:
+        """Add the tile to a weighted mean of probabilities, as `Blend.add` does.
+
+        Args:
+            inputs: The tile.
+            shares: FP32 (x, y, z): its part of the weight, with 0 for voxels that are not needed.
+            slots: A view (x, y, z, 2 * SLOTS) of `Blend.slots`.
+            classes: The class of each channel, as uint16.
+        """
+        views = {"view": view_of(slots), "shares": view_of(shares)}
+        ending = COperation(Kind.BLEND, output=classes.ctypes.data, **views)
+        self._end_with(inputs, shares > 0, ending)
+
+    def add_logits(self, inputs: Inputs, shares: Array, sums: Array) -> None:
+        """Add what `logits.amounts_of` makes of the scores to uint16 sums (x, y, z, channels)."""
+        ending = COperation(Kind.ADD_LOGITS, view=view_of(sums), shares=view_of(shares))
+        self._end_with(inputs, shares > 0, ending)
+
+    def scores(self, inputs: Inputs, needed: Array) -> Iterator[tuple[Array, Array]]:
         """The flat positions of the ``needed`` voxels and their scores, some at a time."""
-        last, (arrays, corners) = self._bound[-1], self._all_but_last(image, needed)
-        found = aligned((_SCORE_BLOCKS * SIDE**3, width_of(last.sweep.channels)), np.float32)
-        with last.reading(image, arrays):
-            for start in range(0, len(corners), _SCORE_BLOCKS):
-                some = corners[start : start + _SCORE_BLOCKS]
-                last.run(some, COperation(Kind.SCORES, output=found.ctypes.data))
-                voxels = (some[:, None] + _OFFSETS).reshape(-1, 3)
-                rows = np.flatnonzero((voxels < needed.shape).all(axis=1))
-                rows = rows[needed[tuple(voxels[rows].T)]]
-                flat = np.ravel_multi_index(tuple(voxels[rows].T), needed.shape)
-                yield flat, found[rows, : last.sweep.channels]
+        last, tile = self.program.last, _Tile(self, inputs, needed)
+        for slab in tile.last_slabs():
+            if isinstance(last, Pass):
+                yield from self._scores_of_blocks(last, tile.corners(slab), needed)
+            elif len(voxels := np.flatnonzero(needed[slab.start : slab.stop])):
+                scores = tile.compute_section(slab).reshape(-1, last.channels)
+                for start in range(0, len(voxels), _SCORE_VOXELS):
+                    some = voxels[start : start + _SCORE_VOXELS]
+                    yield some + slab.start * needed[0].size, scores[some]
+                del scores
 
-    def _all_but_last(self, image: Array, needed: Array) -> tuple[Arrays, Array]:
-        """Returns what the last sweep reads, and the corners of its blocks."""
-        masks = wanted_blocks([bound.sweep for bound in self._bound], needed)
-        given = self._head(image) if self._head else {}
-        arrays = self._constants | {tensor: given[name][0] for name, tensor in self._inputs.items()}
-        end = max((offset + tensor.size for tensor, offset in self._offsets.items()), default=0)
-        memory = self._workspace.memory("tensors", end)
-        for bound, mask in zip(self._bound[:-1], masks, strict=False):
-            with bound.reading(image, arrays):
-                if isinstance(target := bound.sweep.target, Tensor):
-                    made = np.ndarray(target.layout, np.uint16, memory, self._offsets[target])
-                    bound.run(_corners(mask), COperation(Kind.STORE, tensor=describe(made)))
-                    arrays[target] = made
-                elif target:
-                    arrays[target] = _normalising(bound, target, _corners(mask))
-        return arrays, _corners(masks[-1])
+    @cached_property
+    def _compiled(self) -> dict[Section, Compiled]:
+        return {section: self._compile_section(section) for section in self.program.sections}
+
+    def _end_with(self, inputs: Inputs, needed: Array, ending: COperation) -> None:
+        last, tile = self.program.last, _Tile(self, inputs, needed)
+        assert isinstance(last, Pass)
+        for slab in tile.last_slabs():
+            if len(corners := tile.corners(slab)) and not self._passes[last].run(corners, ending):
+                raise NotFinite
+
+    def _scores_of_blocks(
+        self, last: Pass, corners: Array, needed: Array
+    ) -> Iterator[tuple[Array, Array]]:
+        bound, blocks = self._passes[last], _SCORE_VOXELS // SIDE**3
+        for start in range(0, len(corners), blocks):
+            some = corners[start : start + blocks]
+            found = aligned((len(some) * SIDE**3, bound.width), np.float32)
+            bound.run(some, COperation(Kind.SCORES, output=found.ctypes.data))
+            voxels = (some[:, None] + _OFFSETS * last.step).reshape(-1, 3)
+            rows = np.flatnonzero((voxels < needed.shape).all(axis=1))
+            rows = rows[needed[tuple(voxels[rows].T)]]
+            flat = np.ravel_multi_index(tuple(voxels[rows].T), needed.shape)
+            yield flat, found[rows, : last.channels]
 
 
-def _corners(mask: Array) -> Array:
-    return np.ascontiguousarray(np.argwhere(mask) * SIDE, np.int32)
+class _Tile:
+    """One evaluation of a network: its inputs, its tensors, and the blocks that are wanted."""
+
+    def __init__(self, network: Network, inputs: Inputs, needed: Array) -> None:
+        program, workspace = network.program, network._workspace
+        if needed.shape != program.last.shape:
+            raise ValueError(f"the scores have the shape {program.last.shape}, not {needed.shape}")
+        self._network, self._schedule, self._passes = network, network.schedule, network._passes
+        self._inputs = {name: np.require(v, np.float32, "CA") for name, v in inputs.items()}
+        self._memory = workspace.memory("tensors", self._schedule.size)
+        wanted = wanted_blocks(program, needed)
+        self._corners = {step: corners_of(step, wanted[step]) for step in self._passes}
+        self._moments = {
+            tensor: np.zeros((2, self._passes[step].width))
+            for tensor in program.normalised
+            if isinstance(step := program.makers[tensor], Pass)
+        }
+        storage = self._schedule.storage
+        self._zeros = aligned((max((place.row for place in storage.values()), default=0),), "u1")
+        self._zeros.fill(0)
+        start = self._memory.ctypes.data
+        self._planes = {t: (place.offsets + start).astype(np.uintp) for t, place in storage.items()}
+        self._tensors = {tensor: self._describe(tensor) for tensor in storage}
+        workspace.pack(network.layers)
+        for bound in self._passes.values():
+            bound.read(self._inputs, self._tensors)
+
+    def last_slabs(self) -> Iterator[Slab]:
+        """Each slab of the scores, once all that it reads has been computed."""
+        for slab in self._schedule.slabs:
+            self._network.interruption()
+            step, target = slab.step, slab.target
+            if isinstance(step, Pass) and slab.start == 0:
+                self._passes[step].normalise(self._moments)
+            if target is None:
+                yield slab
+            elif isinstance(step, Section):
+                self._write(target, slab.start, self.compute_section(slab))
+            elif len(corners := self.corners(slab)):
+                self._passes[step].store(corners, self._tensors[target], self._moments.get(target))
+
+    def corners(self, slab: Slab) -> Array:
+        assert isinstance(slab.step, Pass)
+        corners = self._corners[slab.step]
+        first, end = corners[:, 0].searchsorted(np.int32((slab.start, slab.stop)))
+        return corners[first:end]
+
+    def compute_section(self, slab: Slab) -> Array:
+        assert isinstance(section := slab.step, Section)
+        first, planes = section.window(slab.start, slab.stop)
+        inputs = [self._read(source, planes) for source in section.inputs.values()]
+        return self._network._compiled[section](inputs)[slab.start - first : slab.stop - first]
+
+    def _read(self, source: Tensor | Given, planes: slice) -> Array:
+        if isinstance(source, Given):
+            return np.ascontiguousarray(given_array(source, self._inputs)[planes])
+        wanted = range(source.shape[0])[planes]
+        return np.stack([self._plane(source, x)[..., : source.channels] for x in wanted])
+
+    def _write(self, target: Tensor, start: int, values: Array) -> None:
+        for x, plane in enumerate(values, start):
+            stored = self._plane(target, x)
+            stored[..., : target.channels], stored[..., target.channels :] = plane, 0
+
+    def _plane(self, tensor: Tensor, x: int) -> Array:
+        place = self._schedule.storage[tensor]
+        strides = place.row, place.pitch * place.dtype.itemsize, place.dtype.itemsize
+        shape = *tensor.shape[1:], place.pitch
+        return np.ndarray(shape, place.dtype, self._memory, place.offsets[x], strides)
+
+    def _describe(self, tensor: Tensor) -> CTensor:
+        place = self._schedule.storage[tensor]
+        pointers = self._planes[tensor].ctypes.data, self._zeros.ctypes.data
+        return CTensor(*pointers, place.row, tensor.shape, place.pitch, place.dtype == np.float16)
 
 
-def _bf16(values: Array) -> Array:
-    return ((values.view(np.uint32) + 0x8000) >> 16).astype(np.uint16)
-
-
-def _normalising(bound: BoundSweep, moments: Moments, corners: Array) -> Array:
-    """The scale and the shift. Each block has sums of its own, so threads change nothing."""
-    sums = aligned((len(corners), 2, width_of(bound.sweep.channels)), np.float32)
-    bound.run(corners, COperation(Kind.MOMENTS, output=sums.ctypes.data))
-    with np.errstate(invalid="ignore"):
-        mean, square = sums.sum(axis=0, dtype=np.float64) / math.prod(bound.sweep.shape)
-        scale = (np.maximum(square - mean**2, 0) + moments.epsilon) ** -0.5
-        return padded(np.stack([scale, -mean * scale]), len(scale))
+def _library_bytes(slab: Slab) -> int:
+    if not isinstance(section := slab.step, Section):
+        return 0
+    halo = section.locality.halo if section.locality else 0
+    share = min(1, (slab.stop - slab.start + 2 * halo) / section.shape[0])
+    sizes = [math.prod(node.sides) for node in (*section.layers, *section.inputs)]
+    return int(4 * share * _SECTION_COPIES * max(sizes))

@@ -1,192 +1,176 @@
-"""A network as sweeps over blocks, and which blocks each sweep has to compute."""
+"""A network as a list of steps, each of which computes one tensor."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum, auto
-from functools import cache
 
-import numpy as np
+from ...core.volume import Array, Triple
+from .graph import Node
+from .resizing import Resizing
 
-from ...core.volume import Array, Triple, triple
-
-SIDE = 4  # of a block
-MAX_CHANNELS = 2048
+SIDE = 4  # voxels along each edge of a block
+ONES, ZEROS = (1, 1, 1), (0, 0, 0)
 
 
 class Kind(IntEnum):
-    """As in ``c/types.h``. The first six start a sweep, and the last four end one."""
+    """What an operation does to a block. ``c/types.h`` has the same list."""
 
-    WINOGRAD = 0  # 3x3x3 convolution
-    CONVOLVE = auto()  # any other
-    UPCONVOLVE = auto()  # transposed, 2x2x2
-    STEM = auto()  # convolution of the image
-    POOL = auto()
-    CLEAR = auto()
-    MIX = auto()  # 1x1x1 convolution of the block itself
-    ADD = auto()
-    ADD_DOUBLED = auto()  # after trilinear upsampling
-    AFFINE = auto()
+    # These can only start a pass. Any other first operation finds a block of zeros.
+    WINOGRAD = 0  # a 3x3x3 convolution with a stride of 1
+    CONVOLVE = auto()  # any other convolution
+    UPCONVOLVE = auto()  # a transposed convolution whose kernel equals its stride
+    STEM = auto()  # a convolution of an input with one channel
+    MAX_POOL = auto()
+    MEAN_POOL = auto()
+    # These change the block.
+    ADD = auto()  # add a tensor, perhaps shifted in space or along the channels
+    ADD_ARRAY = auto()  # add an input or a constant of the graph
+    ADD_RESIZED = auto()
+    ADD_DOUBLED = auto()  # a faster ADD_RESIZED, which `binding` puts in where it can
+    MIX = auto()  # a 1x1x1 convolution
+    AFFINE = auto()  # normalise, scale, shift and activate, each channel by itself
+    ROUND = auto()  # to whole numbers, as INT8 does
+    # These hand it on. `binding` adds them.
     STORE = auto()
     MOMENTS = auto()
     SCORES = auto()
     BEST = auto()
-
-
-def width_of(channels: int) -> int:
-    return -(-channels // 16) * 16
-
-
-def grid_of(shape: Triple) -> Triple:
-    return triple(-(-side // SIDE) for side in shape)
+    BLEND = auto()
+    ADD_LOGITS = auto()
 
 
 @dataclass(frozen=True, eq=False)
 class Tensor:
-    """Kept between sweeps, in BF16. A sweep makes it, unless it is constant or OpenVINO's."""
+    """A feature map that one step writes to memory, and later steps read.
+
+    It is laid out as (x, y, z, channels), with the channels padded to a multiple of 8. Each plane
+    of one x is stored by itself, and only from when it is written until it is last read.
+    """
 
     shape: Triple
     channels: int
-    constant: Array | None = None
-
-    @property
-    def layout(self) -> tuple[int, ...]:
-        return *self.shape, width_of(self.channels)
-
-    @property
-    def size(self) -> int:
-        """In bytes, and whole cache lines."""
-        return -(-math.prod(self.layout) // 32) * 64
-
-
-@dataclass(frozen=True)
-class Image:
-    """The network's one input channel, times ``scale`` plus ``shift``."""
-
-    scale: float = 1.0
-    shift: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
-class Moments:
-    """What an instance normalisation learns from a whole tensor."""
+class Given:
+    """An input of the graph, by its name, or else a constant. Both are (1, channels, x, y, z)."""
 
+    name: str
+    constant: Array | None = None
+
+
+@dataclass(frozen=True)
+class Norm:
+    """Normalisation by the mean and variance of a whole tensor, in groups of channels."""
+
+    tensor: Tensor
+    groups: int
     epsilon: float
 
 
 @dataclass(frozen=True, eq=False)
 class Operation:
+    """One thing that a pass does to each block. Each kind uses only some of the fields."""
+
     kind: Kind
     channels: int  # of the block afterwards
-    sources: tuple[Tensor, ...] = ()
-    image: Image | None = None
+    sources: tuple[Tensor, ...] = ()  # two are a concatenation, which only WINOGRAD takes
+    given: Given | None = None
     weights: Array | None = None  # (outputs, inputs, x, y, z)
-    stride: int = 1
-    padding: int = 0
-    # AFFINE: max(floor, scale * block + shift), or a normalisation by the moments.
+    kernel: Triple = ONES
+    stride: Triple = ONES
+    dilation: Triple = ONES
+    padding: Triple = ZEROS  # before the source's first voxel
+    offset: int = 0  # ADD: the block's channel that takes the source's first
+    resizing: tuple[Resizing, ...] = ()
+    limits: tuple[float, float] = (0, 0)  # of ROUND
+    # AFFINE takes these in order, and STEM applies the scale and shift to its input.
+    norm: Norm | None = None
     scale: Array | float = 1.0
     shift: Array | float = 0.0
-    floor: float = -math.inf
-    moments: Moments | None = None
-
-    @property
-    def kernel(self) -> int:
-        return 0 if self.weights is None else self.weights.shape[2]
-
-    @property
-    def reach(self) -> tuple[float, int, int]:
-        """Source voxels for each of a block's, and how many more it reads before and after."""
-        if self.kind in (Kind.WINOGRAD, Kind.CONVOLVE):
-            return self.stride, self.padding, self.kernel - self.stride - self.padding
-        others = {Kind.UPCONVOLVE: (0.5, 0, 0), Kind.ADD_DOUBLED: (0.5, 1, 1), Kind.POOL: (2, 0, 0)}
-        return others.get(self.kind, (1, 0, 0))
+    slope: Array | float | None = None  # multiplies negative values, so 0 is ReLU
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
-    """Operations that a block passes through without leaving the cache."""
+class Pass:
+    """Operations that the kernels apply to each block of 4x4x4 voxels while it is in the cache."""
 
     operations: tuple[Operation, ...]
     shape: Triple
-    target: Tensor | Moments | None = None  # None: the network's scores, or not yet decided
 
     @property
     def channels(self) -> int:
         return self.operations[-1].channels
 
+    @property
+    def step(self) -> Triple:
+        """How far apart a block's voxels are. A dilated convolution sees those as neighbours."""
+        first = self.operations[0]
+        return first.dilation if first.kind == Kind.WINOGRAD else ONES
+
 
 @dataclass(frozen=True)
+class Locality:
+    """How the planes of a section's output follow from those of its inputs, along x."""
+
+    down: int = 1  # so many input planes...
+    up: int = 1  # ...make so many output planes
+    halo: int = 0  # output planes that go wrong at either end of a slab
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """Layers that OpenVINO or ONNX Runtime computes."""
+
+    layers: tuple[Node, ...]  # the first is the output
+    inputs: dict[Node, Tensor | Given]
+    shape: Triple
+    channels: int
+    locality: Locality | None  # None if it can only be computed whole
+
+    def window(self, start: int, stop: int) -> tuple[int, slice]:
+        """For these planes of the output: the first plane to compute, and the inputs' planes."""
+        if not (local := self.locality):
+            return 0, slice(None)
+        first, last = max(0, start - local.halo) // local.up, -(-(stop + local.halo) // local.up)
+        end = last * local.down if last * local.up < self.shape[0] else None
+        return first * local.up, slice(first * local.down, end)
+
+
+Step = Pass | Section
+
+
+@dataclass(frozen=True, eq=False)
 class Program:
-    sweeps: tuple[Sweep, ...]
-    inputs: dict[str, Tensor]  # what OpenVINO computes first, by the tensor's name
+    """Each tensor's step, with every step after those that it reads, and the step of the scores."""
+
+    makers: dict[Tensor, Step]
+    last: Step
+
+    @property
+    def steps(self) -> list[Step]:
+        return [*self.makers.values(), self.last]
+
+    @property
+    def operations(self) -> list[Operation]:
+        return [op for step in self.steps if isinstance(step, Pass) for op in step.operations]
+
+    @property
+    def sections(self) -> list[Section]:
+        return [step for step in self.steps if isinstance(step, Section)]
+
+    @property
+    def normalised(self) -> set[Tensor]:
+        """The tensors whose means and variances are needed."""
+        return {operation.norm.tensor for operation in self.operations if operation.norm}
 
 
-def place_tensors(sweeps: Sequence[Sweep]) -> dict[Tensor, int]:
-    """Offsets in one piece of memory, which tensors share unless they are in use at once."""
-    made = {s.target: index for index, s in enumerate(sweeps) if isinstance(s.target, Tensor)}
-    last_read = {
-        source: index
-        for index, sweep in enumerate(sweeps)
-        for operation in sweep.operations
-        for source in operation.sources
-    }
-    offsets: dict[Tensor, int] = {}
-    for tensor in sorted(made, key=lambda tensor: -tensor.size):
-        offset = 0
-        for other in sorted(offsets, key=offsets.__getitem__):
-            together = made[other] <= last_read[tensor] and made[tensor] <= last_read[other]
-            if together and offsets[other] < offset + tensor.size:
-                offset = max(offset, offsets[other] + other.size)
-        offsets[tensor] = offset
-    return offsets
+def sources_of(step: Step) -> list[Tensor]:
+    if isinstance(step, Section):
+        return [source for source in step.inputs.values() if isinstance(source, Tensor)]
+    return [source for operation in step.operations for source in operation.sources]
 
 
-def wanted_blocks(sweeps: Sequence[Sweep], needed: Array) -> list[Array]:
-    """For each sweep, a mask of the blocks that the ``needed`` scores depend on.
-
-    A block's whole window is always computed, because rounding carries a trace of every voxel in
-    it to every result. Scores are therefore the same bit for bit, whatever is skipped.
-    """
-    wanted: dict[object, Array] = {None: _blocks_of(needed)}
-    masks = []
-    for sweep in reversed(sweeps):
-        whole = isinstance(sweep.target, Moments)
-        masks.append(mask := np.ones(grid_of(sweep.shape), bool) if whole else wanted[sweep.target])
-        for operation in sweep.operations:
-            for source in operation.sources:
-                read = _read_by(mask, grid_of(source.shape), operation.reach)
-                wanted[source] = read | wanted.get(source, False)
-    return masks[::-1]
-
-
-def _blocks_of(voxels: Array) -> Array:
-    for axis in range(3):
-        lines = np.moveaxis(voxels, axis, 0)
-        blocks = lines[::SIDE].copy(order="K")
-        for offset in range(1, SIDE):
-            blocks[: len(lines[offset::SIDE])] |= lines[offset::SIDE]
-        voxels = np.moveaxis(blocks, 0, axis)
-    return voxels
-
-
-def _read_by(mask: Array, grid: Triple, reach: tuple[float, int, int]) -> Array:
-    if mask.all():
-        return np.ones(grid, bool)
-    for axis, count in enumerate(grid):
-        mask = np.logical_or.reduce(
-            [mask.take(readers, axis) for readers in _readers(mask.shape[axis], count, reach)]
-        )
-    return mask
-
-
-@cache
-def _readers(targets: int, sources: int, reach: tuple[float, int, int]) -> Array:
-    """Along one axis: column i lists the target blocks that read source block i."""
-    scale, before, after = reach
-    edges = np.arange(targets + 1) * int(SIDE * scale)
-    blocks = np.arange(sources)
-    first = np.searchsorted((edges[1:] - 1 + after) // SIDE, blocks).clip(max=targets - 1)
-    last = (np.searchsorted((edges[:-1] - before) // SIDE, blocks, "right") - 1).clip(min=first)
-    return np.minimum(first + np.arange((last - first).max() + 1)[:, None], last)
+def rounded_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple

@@ -9,181 +9,290 @@ from typing import Any
 
 import numpy as np
 
-from ...core.volume import Array
-from .builder import Builder, Value, adding
-from .nodes import Node, require
-from .program import (
-    MAX_CHANNELS,
-    Image,
-    Kind,
-    Moments,
-    Operation,
-    Sweep,
-    width_of,
-)
+from ...core.volume import Array, triple
+from .builder import Builder, Value, adding, given_in, is_linear
+from .graph import Node, require
+from .program import ONES, ZEROS, Kind, Norm, Operation, Pass, Section
+from .resizing import COORDINATES, ROUNDINGS, Resizing
+
+_SUMS = {Kind.ADD, Kind.ADD_ARRAY, Kind.ADD_RESIZED}
+_FEWEST_WINOGRAD_TAPS = 8  # a smaller kernel is quicker to apply directly
 
 
-def _start(node: Node, kind: Kind, **fields: Any) -> Sweep:
-    shape, channels = node.dimensions
-    return Sweep((Operation(kind, channels, **fields),), shape)
+def _start(node: Node, kind: Kind, **fields: Any) -> Pass:
+    return Pass((Operation(kind, node.channels, **fields),), node.shape)
 
 
-def _then(sweep: Sweep, *operations: Operation) -> Sweep:
-    return replace(sweep, operations=(*sweep.operations, *operations))
+def _then(before: Pass, *operations: Operation) -> Pass:
+    return replace(before, operations=(*before.operations, *operations))
 
 
-def _with_last(sweep: Sweep, last: Operation) -> Sweep:
-    return replace(sweep, operations=(*sweep.operations[:-1], last))
-
-
-def _is_linear(operation: Operation) -> bool:
-    return operation.kind == Kind.AFFINE and operation.floor == -math.inf and not operation.moments
-
-
-def _parameter(builder: Builder, node: Node) -> Value:
-    require(node.dimensions[1] == 1)
-    return Image()
-
-
-def _result(builder: Builder, node: Node) -> Value:
-    builder.sweeps.append(sweep := builder.sweep(node.inputs[0]))
-    return sweep
-
-
-def _convolution(builder: Builder, node: Node) -> Value:
-    source, weights = node.inputs[0], node.inputs[1].constant()
-    attributes, kernel = node.attributes, weights.shape[2]
-    stride, padding = attributes["strides"][0], attributes["pads_begin"][0]
-    require(
-        weights.shape[2:] == (kernel,) * 3 and stride <= min(kernel, 2) and padding < kernel,
-        node.has(strides=[stride] * 3, pads_begin=[padding] * 3, pads_end=[padding] * 3),
-        node.has(dilations=[1] * 3, auto_pad="explicit"),
-    )
-    fields = {"weights": weights, "stride": stride, "padding": padding}
-    value = builder.value(source)
-    if isinstance(value, Image):
-        return _start(node, Kind.STEM, image=value, **fields)
-    if isinstance(value, Sweep) and kernel == 1:
-        return _then(value, Operation(Kind.MIX, len(weights), weights=weights))
-    if (kernel, stride, padding) == (3, 1, 1):
-        sources = value if isinstance(value, tuple) else (builder.stored(source),)
-        return _start(node, Kind.WINOGRAD, sources=sources, **fields)
-    require(kernel**3 * width_of(weights.shape[1]) <= 4 * MAX_CHANNELS)
-    return _start(node, Kind.CONVOLVE, sources=(builder.stored(source),), **fields)
-
-
-def _transposed(builder: Builder, node: Node) -> Value:
-    weights, none = node.inputs[1].constant().swapaxes(0, 1), [0] * 3
-    require(
-        len(node.inputs) == 2 and weights.shape[2:] == (2, 2, 2),
-        node.has(strides=[2] * 3, dilations=[1] * 3, auto_pad="explicit"),
-        node.has(pads_begin=none, pads_end=none, output_padding=none),
-    )
-    source = builder.stored(node.inputs[0])
-    return _start(node, Kind.UPCONVOLVE, sources=(source,), weights=weights)
+def _with_last(before: Pass, last: Operation) -> Pass:
+    return replace(before, operations=(*before.operations[:-1], last))
 
 
 def _affine(
-    sweep: Sweep, scale: Array | float = 1.0, shift: Array | float = 0.0, floor: float = -math.inf
-) -> Sweep:
-    if _is_linear(last := sweep.operations[-1]):
-        shift = last.shift * scale + shift
-        return _with_last(sweep, replace(last, scale=last.scale * scale, shift=shift, floor=floor))
+    before: Pass,
+    scale: Array | float = 1.0,
+    shift: Array | float = 0.0,
+    slope: Array | float | None = None,
+) -> Pass:
+    if is_linear(last := before.operations[-1]):
+        scale, shift = last.scale * scale, last.shift * scale + shift
+        return _with_last(before, replace(last, scale=scale, shift=shift, slope=slope))
     return _then(
-        sweep, Operation(Kind.AFFINE, last.channels, scale=scale, shift=shift, floor=floor)
+        before, Operation(Kind.AFFINE, last.channels, scale=scale, shift=shift, slope=slope)
     )
 
 
-def _by_constant(builder: Builder, node: Node) -> Value:
-    values, channels = node.inputs[1].constant(), node.dimensions[1]
-    require(node.inputs[0].dimensions == node.dimensions)
-    require(values.size == 1 or values.shape[-4:] == (channels, 1, 1, 1))
-    values = values.ravel() * (-1 if node.kind == "Subtract" else 1)
-    scale, shift = (values, 0.0) if node.kind == "Multiply" else (1.0, values)
-    if isinstance(image := builder.value(node.inputs[0]), Image):
-        scale, shift = np.ravel(scale).item(), np.ravel(shift).item()
-        return Image(image.scale * scale, image.shift * scale + shift)
-    return _affine(builder.sweep(node.inputs[0]), scale, shift)
+def _geometry(node: Node, kernel: tuple[int, ...]) -> dict[str, Any]:
+    """The fields of a sliding window. OpenVINO has already worked out any automatic padding."""
+    attributes = node.attributes
+    return {
+        "kernel": triple(kernel),
+        "stride": triple(attributes["strides"]),
+        "dilation": triple(attributes.get("dilations", ONES)),
+        "padding": triple(attributes["pads_begin"]),
+    }
 
 
-def _add(builder: Builder, node: Node) -> Value:
-    if node.inputs[1].kind == "Constant":
-        return _by_constant(builder, node)
-    require(all(source.dimensions == node.dimensions for source in node.inputs))
-
-    def only_adds(source: Node) -> bool:
-        kinds = {operation.kind for operation in builder.sweep(source).operations}
-        return kinds <= {Kind.CLEAR, Kind.ADD, Kind.ADD_DOUBLED}
-
-    first, second = sorted(node.inputs, key=only_adds)
-    if not only_adds(second):
-        builder.stored(second)
-    return _then(builder.sweep(first), *builder.sweep(second).operations[1:])
+def _convolution(builder: Builder, node: Node) -> Value:
+    weights = node.inputs[1].constant()
+    return _convolving(builder, node, weights, _geometry(node, weights.shape[2:]))
 
 
-def _normalisation(builder: Builder, node: Node) -> Value:
-    require(len(node.inputs) == 2 and node.inputs[1].constant().tolist() == [2, 3, 4])
-    require(node.has(normalize_variance=True, eps_mode="INSIDE_SQRT"))
-    before = builder.value(node.inputs[0])
-    if isinstance(before, Sweep) and _is_linear(last := before.operations[-1]):
-        # The mean would cancel a bias, but only after it had used up BF16's few bits.
-        # A sweep has no other reader, or it would have been stored.
-        builder.values[node.inputs[0]] = _with_last(before, replace(last, shift=0.0))
-    builder.stored(node.inputs[0])
-    sweep, moments = builder.sweep(node.inputs[0]), Moments(node.attributes["eps"])
-    builder.sweeps.append(replace(sweep, target=moments))
-    return _then(sweep, Operation(Kind.AFFINE, sweep.channels, moments=moments))
+def _convolving(builder: Builder, node: Node, weights: Array, geometry: dict[str, Any]) -> Pass:
+    source, kernel, stride = node.inputs[0], geometry["kernel"], geometry["stride"]
+    value = builder.value(source)
+    if source.channels == 1 and (given := given_in(value)) and _is_uncropped(source):
+        line = _affine(builder.as_pass(source)).operations[-1]
+        fields = {"given": given, "scale": line.scale, "shift": line.shift}
+        return _start(node, Kind.STEM, weights=weights, **geometry, **fields)
+    if kernel == stride == ONES and node.shape == source.shape and geometry["padding"] == ZEROS:
+        return _then(builder.as_pass(source), Operation(Kind.MIX, node.channels, weights=weights))
+    if stride != ONES or max(kernel) > 3 or math.prod(kernel) < _FEWEST_WINOGRAD_TAPS:
+        sources = (builder.stored(source),)
+        return _start(node, Kind.CONVOLVE, sources=sources, weights=weights, **geometry)
+    flat = np.equal(kernel, 1)  # along these axes, the one tap becomes the middle of three
+    if kernel != (3, 3, 3):
+        extra = [(1, 1) if side == 1 else (0, 3 - side) for side in kernel]
+        weights = np.pad(weights, [(0, 0), (0, 0), *extra])
+    return _start(
+        node,
+        Kind.WINOGRAD,
+        sources=value if isinstance(value, tuple) and len(value) < 3 else (builder.stored(source),),
+        weights=weights,
+        dilation=triple(np.where(flat, 1, geometry["dilation"])),
+        padding=triple(geometry["padding"] + flat),
+    )
+
+
+def _is_uncropped(node: Node) -> bool:
+    """Of a node that `given_in` has traced to an input: whether it still has that one's shape."""
+    while node.variables and node.variables[0].sides == node.sides:
+        node = node.variables[0]
+    return not node.variables
+
+
+def _transposed(builder: Builder, node: Node) -> Value:
+    weights = node.inputs[1].constant().swapaxes(0, 1)
+    geometry = _geometry(node, kernel := weights.shape[2:])
+    require(len(node.inputs) == 2, node.has(auto_pad="explicit"))
+    if geometry["stride"] == ONES:  # which is a plain convolution with the kernel reversed
+        padding = np.subtract(kernel, 1) * geometry["dilation"] - geometry["padding"]
+        reversed_weights = np.flip(weights, (2, 3, 4))
+        return _convolving(builder, node, reversed_weights, geometry | {"padding": triple(padding)})
+    require(geometry["stride"] == kernel, max(kernel) == 2, geometry["dilation"] == ONES)
+    require(geometry["padding"] == ZEROS)
+    sources = (builder.stored(node.inputs[0]),)
+    return _start(node, Kind.UPCONVOLVE, sources=sources, weights=weights, **geometry)
 
 
 def _pool(builder: Builder, node: Node) -> Value:
-    require(
-        node.has(kernel=[2] * 3, strides=[2] * 3, dilations=[1] * 3, rounding_type="floor"),
-        node.has(pads_begin=[0] * 3, pads_end=[0] * 3, auto_pad="explicit"),
-    )
-    return _start(node, Kind.POOL, sources=(builder.stored(node.inputs[0]),))
+    if node.kind == "AvgPool":  # the kernels divide by the whole kernel's size
+        unpadded = node.has(pads_begin=[0] * 3, pads_end=[0] * 3)
+        require(node.has(rounding_type="floor"), unpadded or not node.attributes["exclude-pad"])
+    kind = Kind.MEAN_POOL if node.kind == "AvgPool" else Kind.MAX_POOL
+    geometry = _geometry(node, node.attributes["kernel"])
+    return _start(node, kind, sources=(builder.stored(node.inputs[0]),), **geometry)
+
+
+def _by_channel(constant: Node, channels: int, spatial_axes: int = 3) -> Array:
+    """The values of a constant that has one for each channel, or one for all."""
+    values = constant.constant()
+    require(values.size == 1 or values.shape[-1 - spatial_axes :][:1] == (channels,))
+    require(values.size == 1 or (values.size == channels and values.ndim > spatial_axes))
+    return values.ravel()
+
+
+def _line(node: Node, spatial_axes: int = 3) -> tuple[Node, Array | float, Array | float]:
+    """Arithmetic with a constant, as its other operand, a scale and a shift."""
+    require(len(node.variables) == 1 and node.variables[0].sides == node.sides)
+    source, reverse = node.variables[0], node.inputs[0].is_constant
+    values = _by_channel(node.inputs[not reverse], node.sides[1], spatial_axes)
+    if node.kind == "Subtract":
+        return (source, -1.0, values) if reverse else (source, 1.0, -values)
+    if node.kind == "Divide":
+        require(not reverse, values.all())
+        return source, 1 / values, 0.0
+    return (source, values, 0.0) if node.kind == "Multiply" else (source, 1.0, values)
+
+
+def _by_constant(builder: Builder, node: Node) -> Value:
+    source, scale, shift = _line(node)
+    return _affine(builder.as_pass(source), scale, shift)
+
+
+def _add(builder: Builder, node: Node) -> Value:
+    if any(source.sides != node.sides for source in node.inputs):
+        return _by_constant(builder, node)
+
+    def only_sums(source: Node) -> bool:
+        return {operation.kind for operation in builder.as_pass(source).operations} <= _SUMS
+
+    # A pass can only take on sums, so if both sides are more than that, one has to be stored.
+    first, second = sorted(node.inputs, key=only_sums)
+    if not only_sums(second):
+        builder.stored(second)
+    return _then(builder.as_pass(first), *builder.as_pass(second).operations)
+
+
+def _leaky(builder: Builder, node: Node) -> Value:
+    slope = node.inputs[1]
+    slopes = _by_channel(slope, node.channels, 0 if slope.sides == (node.channels,) else 3)
+    return _affine(builder.as_pass(node.inputs[0]), slope=slopes)
+
+
+def _batch_norm(builder: Builder, node: Node) -> Value:
+    gain, bias, mean, variance = (source.constant() for source in node.inputs[1:])
+    scale = gain / np.sqrt(variance + node.attributes["epsilon"])
+    return _affine(builder.as_pass(node.inputs[0]), scale, bias - mean * scale)
+
+
+def _normalised(builder: Builder, source: Node, groups: int, epsilon: float) -> Pass:
+    value = builder.value(source)
+    if groups == source.channels and isinstance(value, Pass) and is_linear(value.operations[-1]):
+        # The mean would cancel a bias, but only after it had used up some of FP16's bits.
+        tensor = builder.store(_with_last(value, replace(value.operations[-1], shift=0.0)))
+    else:
+        tensor = builder.stored(source)
+    if isinstance(builder.makers[tensor], Section):  # only a pass measures what it stores
+        tensor = builder.store(builder.as_pass(source))
+    normalising = Operation(Kind.AFFINE, source.channels, norm=Norm(tensor, groups, epsilon))
+    return _then(adding((tensor,), source.shape), normalising)
+
+
+def _epsilon_of(mvn: Node) -> float:
+    """Of an MVN node, which must normalise over all the axes after the channels."""
+    require(mvn.kind == "MVN" and len(mvn.inputs) == 2)
+    require(mvn.has(normalize_variance=True, eps_mode="INSIDE_SQRT"))
+    rank = len(mvn.sides)
+    require(sorted(mvn.inputs[1].constant() % rank) == list(range(2, rank)))
+    return float(mvn.attributes["eps"])
+
+
+def _instance_norm(builder: Builder, node: Node) -> Value:
+    return _normalised(builder, node.inputs[0], node.channels, _epsilon_of(node))
+
+
+def _group_norm(builder: Builder, node: Node) -> Value:
+    gain, bias = (source.constant() for source in node.inputs[1:])
+    require(gain.shape == bias.shape == (node.channels,))
+    groups, epsilon = node.attributes["num_groups"], node.attributes["epsilon"]
+    return _affine(_normalised(builder, node.inputs[0], groups, epsilon), gain, bias)
+
+
+def _reshaped_group_norm(builder: Builder, node: Node) -> Value:
+    """PyTorch exports a group norm as an instance norm of the tensor reshaped to (1, groups, n)."""
+    inner, lines = node.inputs[0], []
+    require(len(inner.sides) == 3 and inner.sides[0] == 1 and node.channels % inner.sides[1] == 0)
+    while inner.kind in ("Add", "Multiply"):
+        inner, *line = _line(inner, spatial_axes=1)
+        lines.append(line)
+    epsilon, groups, reshaping = _epsilon_of(inner), inner.sides[1], inner.inputs[0]
+    require(reshaping.kind == "Reshape" and reshaping.inputs[0].sides == node.sides)
+    result = _normalised(builder, reshaping.inputs[0], groups, epsilon)
+    for line in reversed(lines):
+        scale, shift = (np.broadcast_to(v, groups).repeat(node.channels // groups) for v in line)
+        result = _affine(result, scale, shift)
+    return result
 
 
 def _concatenation(builder: Builder, node: Node) -> Value:
-    require(len(node.inputs) == 2, node.has(axis=1))
-    return builder.stored(node.inputs[0]), builder.stored(node.inputs[1])
+    require(node.attributes["axis"] in (1, -4))
+    return tuple(map(builder.stored, node.inputs))
 
 
-def _doubling(builder: Builder, node: Node) -> Value:
-    require(
-        len(node.inputs) == 2 and node.inputs[1].constant().tolist() == [1, 1, 2, 2, 2],
-        node.has(mode="linear_onnx", coordinate_transformation_mode="half_pixel"),
-        node.has(shape_calculation_mode="scales", pads_begin=[0] * 5, pads_end=[0] * 5),
-    )
-    return adding(Kind.ADD_DOUBLED, builder.stored(node.inputs[0]), node.dimensions[0])
+def _resizing(builder: Builder, node: Node) -> Value:
+    source, attributes = node.inputs[0], node.attributes
+    coordinates = attributes["coordinate_transformation_mode"]
+    rounding = attributes["nearest_mode"] if node.has(mode="nearest") else None
+    require(rounding in ROUNDINGS or node.has(mode="linear_onnx"), coordinates in COORDINATES)
+    require(len(node.inputs) == 2, source.is_map and source.channels == node.channels)
+    require(node.has(antialias=False), not any(attributes["pads_begin"] + attributes["pads_end"]))
+    scales = np.divide(node.shape, source.shape)
+    if node.has(shape_calculation_mode="scales"):
+        scales = node.inputs[1].constant()[2:]
+    axes = zip(source.shape, node.shape, scales.tolist(), strict=True)
+    resizing = tuple(Resizing(*axis, coordinates, rounding) for axis in axes)
+    return _start(node, Kind.ADD_RESIZED, sources=(builder.stored(source),), resizing=resizing)
 
 
 def _crop(builder: Builder, node: Node) -> Value:
-    start, _, step = (source.constant() for source in node.inputs[1:4])
-    sweep, (shape, channels) = builder.sweep(node.inputs[0]), node.dimensions
-    require(not start.any(), (step == 1).all(), channels == sweep.channels)
-    return replace(sweep, shape=shape)
+    source, (starts, _, steps, *axes) = node.inputs[0], (n.constant() for n in node.inputs[1:])
+    require((steps == 1).all(), source.is_map and source.channels == node.channels)
+    corner = [0] * 5
+    for axis, start in zip(axes[0] if axes else range(len(starts)), starts, strict=True):
+        corner[axis] = slice(start, None).indices(source.sides[axis])[0]
+    if not any(corner):
+        return replace(builder.as_pass(source), shape=node.shape)
+    padding = triple(-start for start in corner[2:])
+    return _start(node, Kind.ADD, sources=(builder.stored(source),), padding=padding)
 
 
 def _pad(builder: Builder, node: Node) -> Value:
     before, after, *filling = (source.constant() for source in node.inputs[1:])
-    require(node.has(pad_mode="constant"), not any(map(np.any, (before, after[:2], *filling))))
-    return adding(Kind.ADD, builder.stored(node.inputs[0]), node.dimensions[0])
+    require(node.has(pad_mode="constant"), not np.any(filling), min(before[1], after[1]) >= 0)
+    sources = (builder.stored(node.inputs[0]),)
+    return _start(node, Kind.ADD, sources=sources, padding=triple(before[2:]), offset=before[1])
+
+
+def _quantiser(builder: Builder, node: Node) -> Value:
+    low, high, first, last = (_by_channel(source, 1).item() for source in node.inputs[1:])
+    require(high > low, last - first + 1 == node.attributes["levels"], first % 1 == 0)
+    scale = (last - first) / (high - low)
+    scaled = _affine(builder.as_pass(node.inputs[0]), scale, first - low * scale)
+    return _then(scaled, Operation(Kind.ROUND, node.channels, limits=(first, last)))
+
+
+def _conversion(builder: Builder, node: Node) -> Value:
+    """Only from the integers that a quantiser made, which loses nothing, or from FP32 itself."""
+    source = node.inputs[0]
+    if source.kind == "Convert" and source.inputs[0].kind == "FakeQuantize":
+        source = source.inputs[0]
+    return builder.value(source)
 
 
 RULES: dict[str, Callable[[Builder, Node], Value]] = {
-    "Parameter": _parameter,
-    "Result": _result,
     "Identity": lambda builder, node: builder.value(node.inputs[0]),
     "Convolution": _convolution,
     "ConvolutionBackpropData": _transposed,
+    "MaxPool": _pool,
+    "AvgPool": _pool,
     "Add": _add,
     "Subtract": _by_constant,
     "Multiply": _by_constant,
-    "Relu": lambda builder, node: _affine(builder.sweep(node.inputs[0]), floor=0),
-    "MVN": _normalisation,
-    "MaxPool": _pool,
+    "Divide": _by_constant,
+    "Relu": lambda builder, node: _affine(builder.as_pass(node.inputs[0]), slope=0.0),
+    "PRelu": _leaky,
+    "BatchNormInference": _batch_norm,
+    "MVN": _instance_norm,
+    "GroupNormalization": _group_norm,
+    "Reshape": _reshaped_group_norm,
     "Concat": _concatenation,
-    "Interpolate": _doubling,
+    "Interpolate": _resizing,
     "Slice": _crop,
     "Pad": _pad,
+    "FakeQuantize": _quantiser,
+    "Convert": _conversion,
 }

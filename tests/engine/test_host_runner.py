@@ -1,19 +1,216 @@
+"""The CPU runner: its fusion, its self-test, its fallbacks and its limits."""
+
+import gc
+import json
+import re
+import threading
+from dataclasses import replace
+
 import numpy as np
+import psutil
 import pytest
 
+import slantrt
+from slantrt.core import threads
+from slantrt.core.bundle import POSITIONS, PROBES, write_manifest
+from slantrt.core.labels import numbered
+from slantrt.core.manifest import Graphs, Manifest, Network, Recipe, Verdict
+from slantrt.core.plan import Plan, Tile, gaussian_taper, slant_boxes
 from slantrt.core.progress import Monitor
-from slantrt.engine.cpu.backends import OnnxRuntime, OpenVino
-from slantrt.engine.cpu.runner import HostRunner
+from slantrt.engine.cpu import memory
+from slantrt.engine.cpu.opening import FP16_ON_KERNELS, cpu_precision, open_cpu
+from slantrt.engine.cpu.survey import survey
+from slantrt.engine.native import library
+from slantrt.engine.probe import INPUT, probe_input, probe_voxels
+from slantrt.engine.request import Request
 from slantrt.engine.runner import Limits
-from tests.support.networks import small_bundle, small_plan, small_volume
+from slantrt.export.store import GraphStore
+from tests.support.layers import RandomNetwork, exact
+from tests.support.networks import SHAPE, small_bundle, small_plan, small_volume
+
+TILE = (12, 12, 12)
+CLASSES = 21
+VOLUME = np.random.default_rng(0).random((1, *SHAPE), np.float32)
 
 
-@pytest.mark.parametrize("limits", [Limits(), Limits(memory=1), Limits(keep_loaded=False)], ids=str)
-def test_back_ends_agree_however_few_networks_stay_loaded(tmp_path, limits):
-    bundle, job = (
-        small_bundle(tmp_path / "b", small_plan()),
-        (small_volume(), small_plan(), Monitor()),
-    )
-    expected = HostRunner(bundle, OnnxRuntime(1), "fp32", Limits()).run(*job).classes
-    runner = HostRunner(bundle, OpenVino("fp32", 2), "fp32", limits)
-    assert all(np.array_equal(runner.run(*job).classes, expected) for _ in range(2))
+def run(bundle, volume=VOLUME, region=None, precision="fp32", backend="auto", **limits):
+    runner = open_cpu(bundle, Request("cpu", backend, precision, Limits(**limits)))
+    try:
+        return runner.run(volume, bundle.manifest.plan, Monitor(), region), runner
+    finally:
+        runner.close()
+
+
+def make_bundle(folder, fusion, gain=1.0, ending=None):
+    """27 tiles of one network with a position input. Some are turned, mirrored or swap sides."""
+    made = RandomNetwork(0, TILE)
+    where = made.g.double(made.g.input("position", (1, 2, 6, 6, 6)))
+    made.op("Add", made.g.op("Conv", where, made.rng.random((made.channels, 2, 1, 1, 1))))
+    made.op("Mul", gain)
+    made.conv(3, outputs=24)
+    made.op("Mul", 6 / gain)
+    made.conv(1, outputs=CLASSES)
+    if ending:
+        made.op(ending)
+    model = made.model()
+    tiles = tuple(
+        Tile("net", *boxes, [(0, 1, 2), (2, 0, 1)][i % 2], flip=[(), (0,), (1, 2)][i % 3],
+             swap_sides=i % 5 == 1, position=f"at{i % 4}")
+        for i, boxes in enumerate(slant_boxes(27, SHAPE, TILE).values())
+    )  # fmt: skip
+    codes = {f"at{i}": made.rng.random((1, 2, 6, 6, 6), np.float32) for i in range(4)}
+    inputs = {"image": probe_input(VOLUME, TILE), "position": codes["at0"]}
+    answer = exact(model, inputs).reshape(-1, CLASSES)[probe_voxels(TILE)]
+    np.savez(folder / PROBES, **{INPUT: VOLUME, "net": answer})
+    np.savez(folder / POSITIONS, **codes)
+    weights = GraphStore(folder).write("net", {"net.onnx": model})
+    network = Network(Graphs("net.onnx", weights), (*range(CLASSES),), TILE)
+    plan = Plan(SHAPE, tiles, fusion, taper=gaussian_taper(TILE, (5.5,) * 3, 0.3))
+    labels, opposite = numbered(range(CLASSES)), (0, *range(CLASSES - 1, 0, -1))
+    manifest = Manifest("onnx", Recipe("template", "none"), plan, labels, {"net": network})
+    return write_manifest(folder, replace(manifest, opposite=opposite))
+
+
+@pytest.fixture(scope="module")
+def blended(tmp_path_factory):
+    return make_bundle(tmp_path_factory.mktemp("blended"), "probabilities")
+
+
+@pytest.mark.parametrize("keep_loaded", [True, False])
+def test_back_ends_agree_whether_or_not_networks_stay_loaded(tmp_path, keep_loaded, monkeypatch):
+    monkeypatch.setattr("slantrt.engine.cpu.runner._KEPT_WEIGHTS", {True: 1 << 30, False: 0})
+    bundle = small_bundle(tmp_path / "b", small_plan())
+    expected = run(bundle, small_volume(), backend="onnxruntime")[0].classes
+    runner = open_cpu(bundle, Request("cpu", limits=Limits(2, keep_loaded=keep_loaded)))
+    for _ in range(2):
+        assert np.array_equal(runner.run(small_volume(), small_plan(), Monitor()).classes, expected)
+    assert (len(runner._loaded), runner.notes) == (3 * keep_loaded, [])
+
+
+@pytest.mark.parametrize("kernels", library.INSTRUCTION_SETS)
+@pytest.mark.parametrize("fusion", ["probabilities", "logits"])
+def test_the_kernels_blend_as_numpy_does(tmp_path, fusion, kernels, monkeypatch):
+    if not library.load_kernels(kernels):
+        pytest.skip(f"this CPU lacks {kernels}")
+    monkeypatch.setenv(library.SETTING, kernels)
+    bundle, region = make_bundle(tmp_path, fusion), VOLUME[0] < 0.9
+    expected = run(bundle, region=region, backend="onnxruntime")[0]
+    found, runner = run(bundle, region=region, threads=2)
+    assert (runner.kernels, runner.notes) == (kernels, [])
+    assert len(np.unique(found.classes)) > 5
+    assert not found.candidates.evidence[~region].any()
+    # Each of up to 27 amounts may be rounded down to another integer.
+    apart = abs(found.candidates.evidence.astype(int) - expected.candidates.evidence)
+    assert (apart <= 27).mean() > 0.999
+    assert (found.candidates.classes == expected.candidates.classes)[..., :2].mean() > 0.995
+
+
+def test_kernels_that_give_wrong_answers_are_replaced_and_named(blended, monkeypatch):
+    monkeypatch.setattr("slantrt.engine.native.weights._float_offsets", lambda _, at, __: at * 0)
+    found, runner = run(blended, precision="fp16")
+    assert (runner.kernels, runner.precision) == (None, "fp32")
+    assert "fails its self-test" in runner.notes[-1]
+    assert "fell back to OpenVINO" in runner.notes[-1]
+    assert (found.classes == run(blended, backend="onnxruntime")[0].classes).mean() > 0.999
+
+
+@pytest.mark.parametrize(("gain", "brightness"), [(1e6, 1), (1e-8, 1), (1e3, 1e3)])
+def test_values_beyond_fp16_fall_back_to_fp32_and_fit_bf16(tmp_path, gain, brightness):
+    bundle, volume = make_bundle(tmp_path, "vote", gain), VOLUME * brightness
+    expected = run(bundle, volume)[0].classes
+    found, runner = run(bundle, volume, precision="fp16")
+    assert np.array_equal(found.classes, expected)
+    assert (bool(runner.kernels), runner.precision, len(runner.notes)) == (True, "fp32", 1)
+    found, runner = run(bundle, volume, precision="bf16")
+    assert (found.classes == expected).mean() > 0.995
+    assert (runner.precision, runner.notes) == ("bf16", [])
+
+
+@pytest.mark.parametrize(
+    ("accepted", "expected"),
+    [
+        ({}, "fp32"),
+        ({"fp16": True, "bf16": False}, "fp16"),  # as in bundles of format 1
+        ({"fp16": False, "bf16": True}, "bf16"),
+        ({"fp16": True, FP16_ON_KERNELS: False, "bf16": True}, "bf16"),
+        ({"fp16": True, FP16_ON_KERNELS: False}, "fp32"),
+    ],
+)
+def test_auto_takes_the_fastest_accepted_precision(blended, accepted, expected, monkeypatch):
+    verdicts = {name: Verdict(passed, 1, "", 1, "") for name, passed in accepted.items()}
+    manifest = replace(blended.manifest, verdicts=verdicts)
+    assert cpu_precision(manifest, Request()) == expected
+    monkeypatch.setenv(library.SETTING, "off")
+    assert cpu_precision(manifest, Request()) == "fp32"
+
+
+def test_a_job_that_cannot_fit_says_what_it_needs_and_then_runs_in_that(blended, monkeypatch):
+    with pytest.raises(slantrt.InputError, match="over the memory limit of 1 MB") as raised:
+        run(blended, memory=1 << 20)
+    needed = int(re.search(r"needs about (\d+) MB", str(raised.value))[1])
+    assert np.array_equal(run(blended, memory=needed << 20)[0].classes, run(blended)[0].classes)
+    monkeypatch.setattr(memory, "free_memory", lambda: 0)
+    with pytest.raises(slantrt.SlantError, match="needs about .* not enough memory"):
+        run(blended)
+
+
+def test_a_survey_names_the_layers_that_the_kernels_lack(tmp_path, blended):
+    assert survey(blended).missing == ()
+    (missing,) = survey(make_bundle(tmp_path, "vote", ending="Tanh")).missing
+    assert missing.endswith("(Tanh)")
+
+
+@pytest.mark.slow
+def test_runs_on_the_kernels_leave_no_memory_and_no_threads(blended):
+    before, sizes = set(threading.enumerate()), []
+    for _ in range(12):
+        assert run(blended, precision="fp16", threads=3)[1].kernels
+        gc.collect()
+        sizes.append(psutil.Process().memory_info().rss)
+    assert sizes[-1] - sizes[3] < 4 << 20
+    runner = open_cpu(blended, Request("cpu", limits=Limits(threads=3)))
+    runner.prepare(blended.manifest.plan)
+    assert set(threading.enumerate()) > before
+    runner.close()
+    assert set(threading.enumerate()) <= before
+
+
+def test_missing_kernels_and_a_bad_setting_are_named(cli, tiny, head_file, tmp_path, monkeypatch):
+    command = "run", head_file, "--model", tiny, "--device", "cpu", "-o", tmp_path
+    monkeypatch.setenv(library.SETTING, "fast")
+    code, _, err = cli(*command)
+    assert (code, "SLANTRT_KERNELS is 'fast'; use auto, off" in err) == (2, True)
+    monkeypatch.setattr(library, "_FOLDER", tmp_path)
+    monkeypatch.setattr(library, "load_kernels", library.load_kernels.__wrapped__)
+    monkeypatch.setenv(library.SETTING, "avx2")
+    assert "not built" in cli(*command)[2]
+    monkeypatch.delenv(library.SETTING)
+    code, _, err = cli(*command)
+    assert (code in (0, 3), "install GCC" in err) == (True, True)
+    assert json.loads((tmp_path / "head_run.json").read_text())["kernels"] is None
+
+
+@pytest.mark.parametrize(
+    ("settings", "files", "expected"),
+    [
+        ({}, {}, 16),
+        ({"OMP_NUM_THREADS": "3,2"}, {}, 3),
+        ({"OMP_NUM_THREADS": "many", "SLURM_CPUS_PER_TASK": "5"}, {}, 5),
+        ({"OMP_NUM_THREADS": "0"}, {"job/step/cpu.max": "max 100000"}, 16),
+        ({"OMP_NUM_THREADS": "64"}, {"job/cpu.max": "250000 100000"}, 3),
+        ({}, {"cpu/cpu.cfs_quota_us": "200000", "cpu/cpu.cfs_period_us": "100000"}, 2),
+        ({}, {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 16),
+    ],
+)
+def test_threads_follow_the_job_unless_they_are_given(
+    tmp_path, monkeypatch, settings, files, expected
+):
+    for name, text in {"own": "0::/job/step\n3:cpu,cpuacct:/docker/1\n", **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(threads, "_MEMBERSHIP", tmp_path / "own")
+    monkeypatch.setattr(threads, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(threads, "_quota", threads._quota.__wrapped__)
+    monkeypatch.setattr(threads.os, "environ", settings)
+    monkeypatch.setattr(threads.os, "sched_getaffinity", lambda _: range(16), raising=False)
+    assert (threads.cores(), threads.cores(40)) == (expected, 40)

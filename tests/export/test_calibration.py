@@ -7,10 +7,9 @@ import slantrt
 from slantrt import models
 from slantrt.calibration import acceptance
 from slantrt.core.bundle import Bundle
-from slantrt.engine.cpu.backends import cpu_precisions
 from slantrt.engine.request import gpu_precision
 from slantrt.export.graph import ANY_SIZE, Graph
-from tests.support.networks import save_thresholder
+from tests.support.networks import labels_of, save_thresholder
 
 
 def built(tmp_path, **network):
@@ -60,7 +59,7 @@ def underflowing(tmp_path):
     return slantrt.build(path, tmp_path / "bundle", intensity="white", spacing=3.0, target="cpu")
 
 
-def test_int8_is_per_channel_runs_and_compiles(cli, tmp_path, scans, head_file):
+def test_int8_is_per_channel_runs_and_compiles(cli, tmp_path, scans, head_file, monkeypatch):
     folder = built(tmp_path)
     with pytest.raises(slantrt.InputError, match="no INT8 graphs"):
         slantrt.Segmenter(folder, device="cpu", precision="int8").segment(head_file)
@@ -72,9 +71,10 @@ def test_int8_is_per_channel_runs_and_compiles(cli, tmp_path, scans, head_file):
     dequantised = [node for node in graph.node if node.op_type == "DequantizeLinear"]
     assert sorted(constants[node.input[1]].size for node in dequantised) == [1, 8]
     assert not any(constants[node.input[2]].any() for node in dequantised)
-    with slantrt.Segmenter(folder, device="cpu") as segmenter:
-        taken = segmenter.segment(head_file).record["precision"]
-    assert (taken == "int8") == ("int8" in cpu_precisions())
+    exact = labels_of(folder, head_file, precision="fp32")
+    for kernels in ("auto", "off"):
+        monkeypatch.setenv("SLANTRT_KERNELS", kernels)
+        assert 0.97 < (labels_of(folder, head_file, precision="int8") == exact).mean() < 1
     pytest.importorskip("tensorrt_rtx")
     slantrt.build(folder, target="cuda", precision="int8")
     assert len(list(folder.glob("engines/*-int8.*.plan"))) == 1

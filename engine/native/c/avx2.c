@@ -1,43 +1,48 @@
-// The kernels for AVX2 with FMA.
-#include <immintrin.h>
-#include <stdint.h>
-
+// The kernels for AVX2 with FMA and F16C. vectors.h says what a build defines.
 #define LANES 8
-#define ROWS 4    // a product keeps ROWS x STRIPS sums in registers
+#define ROWS 4
 #define STRIPS 2
+#define INTEGER_PRODUCTS 1
+#include "vectors.h"
+#include "x86.h"
 
-typedef __m256 Floats;
-typedef __m256i Ints;
+EXPORTED int slantrt_usable(void) { return x86_has(bit_AVX2, 0, 0x6); }
 
-int usable(void) { return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"); }
+#define larger _mm256_max_ps
+#define smaller _mm256_min_ps
+#define square_root _mm256_sqrt_ps
 
-#define splat _mm256_set1_ps
-#define splat_int _mm256_set1_epi32
-#define larger _mm256_max_ps  // gives its second argument if either is NaN
-#define to_floats _mm256_cvtepi32_ps
-#define to_ints _mm256_cvtps_epi32
-#define stream _mm256_stream_si256
+INLINE int any(Ints held) { return _mm256_movemask_ps((__m256)held) != 0; }
+
+INLINE Floats in_order(Floats v) { return (Floats)_mm256_permute4x64_pd((__m256d)v, 0xd8); }
+INLINE Floats evens(Floats a, Floats b) { return in_order(_mm256_shuffle_ps(a, b, 0x88)); }
+INLINE Floats odds(Floats a, Floats b) { return in_order(_mm256_shuffle_ps(a, b, 0xdd)); }
+
+INLINE Floats load_strip(const char *from, int left, const int half) {
+    if (!half) return _mm256_loadu_ps((const float *)from);
+    return _mm256_cvtph_ps(_mm_loadu_si128((const __m128i *)from));
+}
+
+INLINE void store_strip(char *to, int left, const int half, Floats values) {
+    if (!half) _mm256_storeu_ps((float *)to, values);
+    else _mm_storeu_si128((__m128i *)to, _mm256_cvtps_ph(values, 0));
+}
+
+INLINE Ints rounded(Floats values) { return (Ints)_mm256_cvtps_epi32(values); }
+
+INLINE void store_shorts(char *to, Ints values) {
+    const __m128i upper = _mm256_extracti128_si256((__m256i)values, 1);
+    _mm_storeu_si128((__m128i *)to, _mm_packs_epi32(_mm256_castsi256_si128((__m256i)values), upper));
+}
 
 // Written out because GCC copies the sums between registers around the intrinsic.
-static inline Ints add_pair_products(Ints sums, Ints a, Ints b) {
-    __asm__("vpaddd %1, %0, %0" : "+x"(sums) : "x"(_mm256_madd_epi16(a, b)));
+INLINE Ints add_pair_products(Ints sums, Ints a, Ints b) {
+    __asm__("vpaddd %1, %0, %0" : "+x"(sums) : "x"(_mm256_madd_epi16((__m256i)a, (__m256i)b)));
     return sums;
 }
 
-static inline Ints load_shorts(const uint16_t *from) {
-    return _mm256_cvtepu16_epi32(_mm_loadu_si128((const __m128i *)from));
+INLINE void store_past_cache(Ints *to, Ints values) {
+    _mm256_stream_si256((__m256i *)to, (__m256i)values);
 }
 
-static inline void store_shorts(void *to, Ints values) {
-    __m128i lower = _mm256_castsi256_si128(values), upper = _mm256_extracti128_si256(values, 1);
-    _mm_storeu_si128(to, _mm_packs_epi32(lower, upper));
-}
-
-static inline __m256 fold_sum(Floats v) { return v; }
-static inline __m256 fold_max(Floats v) { return v; }
-
-static inline unsigned equal_lanes(Floats a, Floats b) {
-    return _mm256_movemask_ps(_mm256_cmp_ps(a, b, _CMP_EQ_OQ));
-}
-
-#include "sweep.h"
+#include "pass.h"

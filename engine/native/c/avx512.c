@@ -1,44 +1,59 @@
-// The kernels for AVX-512 with VNNI.
-#include <immintrin.h>
-#include <stdint.h>
-
+// The kernels for AVX-512 with VNNI. vectors.h says what a build defines.
 #define LANES 16
-#define ROWS 8    // a product keeps ROWS x STRIPS sums in registers
+#define ROWS 8
 #define STRIPS 3
+#define INTEGER_PRODUCTS 1
+#include "vectors.h"
+#include "x86.h"
 
-typedef __m512 Floats;
-typedef __m512i Ints;
-
-int usable(void) {
-    return __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq") &&
-           __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512vnni");
+EXPORTED int slantrt_usable(void) {
+    const unsigned sets = bit_AVX2 | bit_AVX512F | bit_AVX512BW | bit_AVX512DQ | bit_AVX512VL;
+    return x86_has(sets, bit_AVX512VNNI, 0xe6);
 }
 
-#define splat _mm512_set1_ps
-#define splat_int _mm512_set1_epi32
-#define larger _mm512_max_ps  // gives its second argument if either is NaN
-#define to_floats _mm512_cvtepi32_ps
-#define to_ints _mm512_cvtps_epi32
-#define stream _mm512_stream_si512
+#define larger _mm512_max_ps
+#define smaller _mm512_min_ps
+#define square_root _mm512_sqrt_ps
+
+INLINE int any(Ints held) { return _mm512_test_epi32_mask((__m512i)held, (__m512i)held) != 0; }
+
+static const Ints EVEN_LANES = {0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30};
+
+INLINE Floats evens(Floats a, Floats b) {
+    return _mm512_permutex2var_ps(a, (__m512i)EVEN_LANES, b);
+}
+
+INLINE Floats odds(Floats a, Floats b) {
+    return _mm512_permutex2var_ps(a, (__m512i)(EVEN_LANES + 1), b);
+}
+
+INLINE __mmask16 lanes_for(int left) { return left < LANES ? 0xff : 0xffff; }
+
+// Half a strip may lie in the next voxel, or in the spare bytes after a row. It reads as zeros.
+INLINE Floats load_strip(const char *from, int left, const int half) {
+    if (!half) return _mm512_maskz_loadu_ps(lanes_for(left), from);
+    return _mm512_maskz_cvtph_ps(lanes_for(left), _mm256_loadu_si256((const __m256i *)from));
+}
+
+INLINE void store_strip(char *to, int left, const int half, Floats values) {
+    if (!half) _mm512_mask_storeu_ps(to, lanes_for(left), values);
+    else _mm256_mask_storeu_epi16(to, lanes_for(left), _mm512_cvtps_ph(values, 0));
+}
+
+INLINE Ints rounded(Floats values) { return (Ints)_mm512_cvtps_epi32(values); }
+
+INLINE void store_shorts(char *to, Ints values) {
+    _mm256_storeu_si256((__m256i *)to, _mm512_cvtepi32_epi16((__m512i)values));
+}
 
 // Written out because GCC copies the sums between registers around the intrinsic.
-static inline Ints add_pair_products(Ints sums, Ints a, Ints b) {
+INLINE Ints add_pair_products(Ints sums, Ints a, Ints b) {
     __asm__("vpdpwssd %2, %1, %0" : "+v"(sums) : "v"(a), "v"(b));
     return sums;
 }
 
-static inline Ints load_shorts(const uint16_t *from) {
-    return _mm512_cvtepu16_epi32(_mm256_loadu_si256((const __m256i *)from));
+INLINE void store_past_cache(Ints *to, Ints values) {
+    _mm512_stream_si512((__m512i *)to, (__m512i)values);
 }
 
-static inline void store_shorts(void *to, Ints values) {
-    _mm256_storeu_si256(to, _mm512_cvtepi32_epi16(values));
-}
-
-static inline __m256 lower_half(Floats v) { return _mm512_castps512_ps256(v); }
-static inline __m256 upper_half(Floats v) { return _mm512_extractf32x8_ps(v, 1); }
-static inline __m256 fold_sum(Floats v) { return lower_half(v) + upper_half(v); }
-static inline __m256 fold_max(Floats v) { return _mm256_max_ps(lower_half(v), upper_half(v)); }
-static inline unsigned equal_lanes(Floats a, Floats b) { return _mm512_cmpeq_ps_mask(a, b); }
-
-#include "sweep.h"
+#include "pass.h"

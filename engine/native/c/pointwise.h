@@ -1,41 +1,97 @@
 // Operations on a block that treat each channel alone.
 #pragma once
-#include "types.h"
+#include "convolutions.h"
 
-static void add(const Tensor tensor, Corner at, Floats *block) {
+// The tensor's first voxel lies at `padding`, and its first channel at `offset`. Its last strip may
+// add zeros to the next voxel of the block, or to one spare vector after it.
+INLINE void add(const Operation *op, Place at, Floats *block, const int half) {
+    const Tensor t = op->tensor;
+    const int width = op->width;
+    const ptrdiff_t ahead = (at.step[2] == 1 ? SIDE : 2) * voxel_bytes(&t);
+    float *to = (float *)block + op->offset;
+    at.x -= op->padding[0], at.y -= op->padding[1], at.z -= op->padding[2];
     EACH_VOXEL(x, y, z, SIDE) {
-        const uint16_t *channels = voxel(&tensor, at.x + x, at.y + y, at.z + z);
-        for (int s = 0; s < tensor.width / LANES; s++) *block++ += load_strip(channels, s);
+        const char *voxel = voxel_of(&t, PLACED(at, x, y, z));
+        for (int s = 0; s < strips_in(&t); s++) {
+            __builtin_prefetch(voxel + ahead + s * strip_bytes(half), 0, 2);
+            *(LooseFloats *)(to + s * LANES) += strip_of(&t, voxel, s, half);
+        }
+        to += width;
+    }
+}
+
+// Adds an FP32 array (x, y, z, channels): an input or a constant of the graph.
+static void add_array(const Operation *op, Place at, Floats *block) {
+    const View array = op->view;
+    float *to = (float *)block;
+    EACH_VOXEL(x, y, z, SIDE) {
+        if (inside(array.size, PLACED(at, x, y, z))) {
+            const char *from = element(&array, PLACED(at, x, y, z));
+            for (int c = 0; c < array.size[3]; c++)
+                to[c] += *(const float *)(from + c * array.strides[3]);
+        }
+        to += op->width;
+    }
+}
+
+INLINE Floats between(Floats a, Floats b, float weight) { return a + weight * (b - a); }
+
+// Nearest or trilinear resizing to any shape.
+INLINE void add_resized(const Operation *op, Place at, Floats *block, const int half) {
+    const Tensor t = op->tensor;
+    for (int i = 0; i < 16; i++) {
+        const Sample x = op->samples[0][at.x + i / 4 * at.step[0]];
+        const Sample y = op->samples[1][at.y + i % 4 * at.step[1]];
+        const char *rows[4] = {row_of(&t, x.below, y.below), row_of(&t, x.below, y.above),
+                               row_of(&t, x.above, y.below), row_of(&t, x.above, y.above)};
+        for (int k = 0; k < SIDE; k++) {
+            const Sample z = op->samples[2][at.z + k * at.step[2]];
+            const ptrdiff_t below = z.below * voxel_bytes(&t), above = z.above * voxel_bytes(&t);
+            if (x.weight == 0 && y.weight == 0 && z.weight == 0) {
+                for (int s = 0; s < strips_in(&t); s++)
+                    *block++ += strip_of(&t, rows[0] + below, s, half);
+                continue;
+            }
+            for (int s = 0; s < strips_in(&t); s++) {
+                Floats v[4];
+                UNROLLED for (int r = 0; r < 4; r++)
+                    v[r] = between(strip_of(&t, rows[r] + below, s, half),
+                                   strip_of(&t, rows[r] + above, s, half), z.weight);
+                *block++ += between(between(v[0], v[1], y.weight), between(v[2], v[3], y.weight),
+                                    x.weight);
+            }
+        }
     }
 }
 
 // Four voxels from the two coarse ones that they lie in, and one on either side.
 INLINE void double_line(const Floats *from, int step, Floats *to, int to_step) {
-    Floats a = from[0], b = from[step], c = from[2 * step], d = from[3 * step];
+    const Floats a = from[0], b = from[step], c = from[2 * step], d = from[3 * step];
     to[0] = b + 0.25f * (a - b);
     to[to_step] = b + 0.25f * (c - b);
     to[2 * to_step] = c - 0.25f * (c - b);
     to[3 * to_step] = c + 0.25f * (d - c);
 }
 
-INLINE int clamp(int value, int size) { return value < 0 ? 0 : value < size ? value : size - 1; }
+INLINE int clamp(int value, int size) { return value < 0 ? 0 : least(value, size - 1); }
 
-// Trilinear upsampling by two, which repeats the tensor's edge.
-static void add_doubled(const Tensor tensor, Corner at, Floats *block) {
-    const int strips = tensor.width / LANES;
-    const uint16_t *lines[16];
-    int along[SIDE];
+// The commonest resizing, one axis at a time: trilinear, by two, with half-pixel coordinates.
+// The block has a step of 1.
+INLINE void add_doubled(const Operation *op, Place at, Floats *block, const int half) {
+    const Tensor t = op->tensor;
+    const int strips = strips_in(&t);
+    const char *rows[16];
+    ptrdiff_t along[SIDE];
     for (int i = 0; i < 16; i++)
-        lines[i] = voxel(&tensor, clamp(at.x / 2 + i / 4 - 1, tensor.size[0]),
-                         clamp(at.y / 2 + i % 4 - 1, tensor.size[1]), 0);
-    for (int z = 0; z < SIDE; z++)
-        along[z] = clamp(at.z / 2 + z - 1, tensor.size[2]) * tensor.width;
+        rows[i] = row_of(&t, clamp(at.x / 2 + i / 4 - 1, t.size[0]),
+                         clamp(at.y / 2 + i % 4 - 1, t.size[1]));
+    for (int z = 0; z < SIDE; z++) along[z] = clamp(at.z / 2 + z - 1, t.size[2]) * voxel_bytes(&t);
     for (int s = 0; s < strips; s++) {
         Floats planes[VOXELS];
         for (int x = 0; x < SIDE; x++) {
             Floats plane[16];
             UNROLLED for (int i = 0; i < 16; i++)
-                plane[i] = load_strip(lines[4 * x + i / 4] + along[i % 4], s);
+                plane[i] = strip_of(&t, rows[4 * x + i / 4] + along[i % 4], s, half);
             UNROLLED for (int y = 0; y < SIDE; y++) double_line(plane + 4 * y, 1, plane + 4 * y, 1);
             UNROLLED for (int z = 0; z < SIDE; z++)
                 double_line(plane + z, 4, planes + 16 * x + z, 4);
@@ -48,28 +104,53 @@ static void add_doubled(const Tensor tensor, Corner at, Floats *block) {
     }
 }
 
-static void pool(const Tensor tensor, Corner at, Floats *block) {
+// A maximum leaves out the taps beyond the tensor, and a mean counts them as zeros.
+INLINE void pool(const Operation *op, Place at, Floats *block, const int half) {
+    const Tensor t = op->tensor;
+    const int strips = strips_in(&t), mean = op->kind == MEAN_POOL;
+    const float share = 1.0f / taps_in(op);
     EACH_VOXEL(x, y, z, SIDE) {
-        const uint16_t *cell[8];
-        UNROLLED for (int i = 0; i < 8; i++)
-            cell[i] = voxel(&tensor, 2 * (at.x + x) + i / 4, 2 * (at.y + y) + i / 2 % 2,
-                            2 * (at.z + z) + i % 2);
-        for (int s = 0; s < tensor.width / LANES; s++) {
-            Floats best = splat(-__builtin_inff()), spoilt = splat(0);
-            UNROLLED for (int i = 0; i < 8; i++) {
-                best = larger(best, load_strip(cell[i], s));
-                spoilt += 0 * load_strip(cell[i], s);  // a maximum can lose a NaN
+        int seen = 0;
+        for (int s = 0; s < strips; s++) block[s] = splat(0);
+        EACH_TAP(a, b, c, op->kernel) {
+            const char *voxel = voxel_of(&t, TAPPED(op, at.x + x, at.y + y, at.z + z, a, b, c));
+            for (int s = 0; voxel != t.zeros && s < strips; s++) {
+                const Floats value = strip_of(&t, voxel, s, half);
+                // The product with zero keeps a NaN, which a maximum can lose.
+                block[s] = mean   ? block[s] + share * value
+                           : seen ? (Floats)larger(value, block[s]) + 0 * value
+                                  : value;
             }
-            *block++ = best + spoilt;
+            seen |= voxel != t.zeros;
         }
+        block += strips;
     }
 }
 
+// value * scale + shift, and then times the slope where that is negative.
 static void affine(const Operation *op, Floats *block) {
     const int strips = op->width / LANES;
     for (int s = 0; s < strips; s++) {
-        const Floats scale = op->scale[s], shift = op->shift[s], floor = splat(op->floor);
-        for (int v = 0; v < VOXELS; v++)
-            block[v * strips + s] = larger(floor, block[v * strips + s] * scale + shift);
+        const Floats scale = op->scale[s], shift = op->shift[s], zero = splat(0);
+        Floats *at = block + s, *const end = at + VOXELS * strips;
+        if (!op->slope)
+            for (; at < end; at += strips) *at = *at * scale + shift;
+        else if (!any(op->slope[s] != 0))
+            for (; at < end; at += strips) *at = larger(zero, *at * scale + shift);
+        else
+            for (const Floats slope = op->slope[s]; at < end; at += strips) {
+                const Floats value = *at * scale + shift;
+                *at = larger(zero, value) + slope * smaller(zero, value);
+            }
     }
+}
+
+// Adding this to a float below 2^22 rounds it to a whole number, which its last bits then hold.
+#define ROUNDER 0x1.8p23f
+
+// To the nearest whole number from `low` to `high`, as the quantiser of an INT8 graph does.
+static void round_block(const Operation *op, Floats *block) {
+    const Floats low = splat(op->low), high = splat(op->high);
+    for (int i = 0; i < VOXELS * op->width / LANES; i++)
+        block[i] = larger(low, smaller(high, block[i])) + ROUNDER - ROUNDER + 0 * block[i];
 }

@@ -1,97 +1,185 @@
-// Matrix products in 16-bit integers.
+// Matrix products, in FP32 or in 16-bit integers, which x86 multiplies twice as fast.
 //
-// Each row and each column is scaled to a Euclidean length of 2^15. Every entry then fits 16 bits
-// and, by Cauchy-Schwarz, every sum fits 32, whatever the data. That leaves about 12 bits for an
-// entry of a 200-channel row, where BF16 has 8 and takes as long.
+// The columns of the weights are cut into panels of up to STRIPS strips. A panel is stored as
+// (steps, strips) vectors, where a step is one input in FP32, or a pair of inputs as integers.
+//
+// For integers, a row is scaled to a Euclidean length just under 2^15, and a column to one under
+// 2^16. By the Cauchy-Schwarz inequality every sum then fits 32 bits, whatever the data. The longer
+// a row is, the fewer bits that leaves for an entry, so long rows are summed in four chunks which
+// each have that length. Channel i belongs to chunk i % 16 / 4.
 #pragma once
 #include "types.h"
 
-#define LENGTH 32760.0f
+#define LENGTH 32700.0f
 #define TINY 1e-30f  // keeps a row of zeros from dividing by zero
-#define GROUP 8      // rows are quantised this many at a time
 
+// The left-hand side. Row r starts at `at + r / 4 * quad + r % 4 * step`, in bytes.
 typedef struct {
-    Floats *at;
-    ptrdiff_t row, strip;  // steps
-} Matrix;
+    const char *at;
+    ptrdiff_t step, quad;
+    const float *units;  // integers: what 1 stands for in row r is units[r * unit_step]
+    ptrdiff_t unit_step;
+} Rows;
 
-typedef struct {
-    int16_t *at;
-    float *units;  // what 1 stands for, in each row
-    ptrdiff_t row, unit;  // steps
-} Quantised;
-
-INLINE __m256 sum_each(const Floats v[GROUP]) {
-    __m256 pairs[4];
-    UNROLLED for (int i = 0; i < 4; i++)
-        pairs[i] = _mm256_hadd_ps(fold_sum(v[2 * i]), fold_sum(v[2 * i + 1]));
-    __m256 a = _mm256_hadd_ps(pairs[0], pairs[1]), b = _mm256_hadd_ps(pairs[2], pairs[3]);
-    return _mm256_permute2f128_ps(a, b, 0x20) + _mm256_permute2f128_ps(a, b, 0x31);
+INLINE Rows even_rows(const void *at, ptrdiff_t step, const float *units, ptrdiff_t unit_step) {
+    return (Rows){at, step, 4 * step, units, unit_step};
 }
 
-// A NaN or an infinity in a row spoils its unit, and so every result.
-INLINE void quantise(Matrix from, int rows, int strips, const Floats *gain, Quantised to) {
-    float factors[rows];
-    for (int first = 0; first < rows + GROUP; first += GROUP) {
-        if (first < rows) {
-            Floats squares[GROUP] = {0};
-            for (int s = 0; s < strips; s++)
-                UNROLLED for (int r = 0; r < GROUP; r++) {
-                    Floats value = from.at[(first + r) * from.row + s * from.strip] * gain[s];
-                    squares[r] += value * value;
-                }
-            __m256 units = _mm256_sqrt_ps(sum_each(squares) + TINY) * (1 / LENGTH);
-            _mm256_storeu_ps(factors + first, 1 / units);
-            UNROLLED for (int r = 0; r < GROUP; r++) to.units[(first + r) * to.unit] = units[r];
+// The strips in the next panel. A last panel of one strip would be slow, so 4 become 2 and 2.
+INLINE int panel_of(int left) { return left <= STRIPS ? left : left == STRIPS + 1 ? 2 : STRIPS; }
+
+#if INTEGER_PRODUCTS
+
+// From 16 partial sums of squares for each of LANES rows: the largest sum of a chunk in each row.
+INLINE Floats longest_chunks(Floats squares[16], int chunks) {
+    UNROLLED for (int count = 8; count; count /= 2)
+        UNROLLED for (int i = 0; i < count; i++) {
+            const Floats a = evens(squares[2 * i], squares[2 * i + 1]);
+            const Floats b = odds(squares[2 * i], squares[2 * i + 1]);
+            // The product with zero keeps a NaN, which a maximum can lose.
+            squares[i] = count > 2 || chunks == 1 ? a + b : (Floats)larger(a, b) + 0 * a;
         }
-        // One group behind, so as not to wait for the square root.
-        for (int s = 0; first && s < strips; s++)
-            UNROLLED for (int i = 0; i < GROUP; i++) {
-                const int r = first - GROUP + i;
-                Floats value = from.at[r * from.row + s * from.strip] * gain[s] * factors[r];
-                store_shorts(to.at + r * to.row + s * LANES, to_ints(value));
+    return squares[0];
+}
+
+// Strip s of row r is from[r * row + s * strip]. Writes (rows, strips * LANES) integers, and each
+// row's unit. Up to 15 further rows are read, and their units written. A NaN or an infinity in a
+// row goes to its unit, and so to all of its results.
+INLINE void quantise(const Weights *w, const Floats *from, ptrdiff_t row, ptrdiff_t strip, int rows,
+                     int strips, char *to, float *units) {
+    float factors[POINTS + LANES] __attribute__((aligned(LINE)));
+    const Floats *gain = w->gain;
+    const int chunks = w->chunks;
+    for (int first = 0; first < rows + LANES; first += LANES) {
+        if (first < rows) {
+            Floats squares[16];
+            UNROLLED for (int i = 0; i < 16; i++) squares[i] = splat(0);
+            UNROLLED for (int part = 0; part < 16 / LANES; part++)
+                for (int s = part; s < strips; s += 16 / LANES)
+                    UNROLLED for (int r = 0; r < LANES; r++) {
+                        const Floats value = from[(first + r) * row + s * strip] * gain[s];
+                        squares[r * (16 / LANES) + part] += value * value;
+                    }
+            const Floats unit = square_root(longest_chunks(squares, chunks) + TINY) * (1 / LENGTH);
+            *(Floats *)(units + first) = unit;
+            *(Floats *)(factors + first) = 1 / unit;
+        }
+        // One group of rows behind, so as not to wait for the square root.
+        for (int r = first - LANES; first && r < least(first, rows); r += 8)
+            for (int s = 0; s < strips; s++) {
+                const Floats by_channel = gain[s];
+                UNROLLED for (int i = 0; i < 8; i++) {
+                    const Floats value = from[(r + i) * row + s * strip] * by_channel;
+                    store_shorts(to + ((r + i) * strips + s) * 2 * LANES,
+                                 rounded(value * factors[r + i]));
+                }
             }
     }
 }
 
-INLINE void multiply_tile(Quantised rows, int pairs, const Ints *weights, const Floats *scale,
-                          Matrix to, const Ints *ahead, const int strips) {
-    Ints sums[ROWS][STRIPS];
-    UNROLLED for (int r = 0; r < ROWS; r++)
-        UNROLLED for (int s = 0; s < strips; s++) {
-            sums[r][s] = splat_int(0);
-            __builtin_prefetch(to.at + r * to.row + s * to.strip, 1);
+INLINE void multiply_integers(const Weights *w, const char *const row[ROWS], Rows rows,
+                              const Ints *panel, const Floats *scales, const Ints *ahead,
+                              Floats *to, ptrdiff_t to_row, const int strips) {
+    const int32_t *offsets = w->offsets;
+    for (int chunk = 0, k = 0; chunk < w->chunks; chunk++) {
+        Ints sums[ROWS][STRIPS];
+        UNROLLED for (int r = 0; r < ROWS; r++)
+            UNROLLED for (int s = 0; s < strips; s++) sums[r][s] = splat_int(0);
+        for (const int end = w->ends[chunk]; k < end; k++, panel += strips) {
+            __builtin_prefetch(ahead + k, 0, 2);
+            const ptrdiff_t offset = offsets[k];
+            UNROLLED for (int r = 0; r < ROWS; r++) {
+                const Ints pair = splat_int(*(const int32_t *)(row[r] + offset));
+                UNROLLED for (int s = 0; s < strips; s++)
+                    sums[r][s] = add_pair_products(sums[r][s], pair, panel[s]);
+            }
         }
-    for (int k = 0; k < pairs; k++) {
-        __builtin_prefetch(ahead + k, 0, 2);
-        UNROLLED for (int r = 0; r < ROWS; r++) {
-            int32_t pair;
-            __builtin_memcpy(&pair, rows.at + r * rows.row + 2 * k, sizeof pair);
-            UNROLLED for (int s = 0; s < strips; s++)
-                sums[r][s] = add_pair_products(sums[r][s], splat_int(pair), weights[s * pairs + k]);
-        }
-    }
-    UNROLLED for (int r = 0; r < ROWS; r++)
+#define EACH_SUM                                 \
+    UNROLLED for (int r = 0; r < ROWS; r++) \
         UNROLLED for (int s = 0; s < strips; s++)
-            to.at[r * to.row + s * to.strip] =
-                to_floats(sums[r][s]) * scale[s] * rows.units[r * rows.unit];
+#define SUM __builtin_convertvector(sums[r][s], Floats)
+#define RESULT to[r * to_row + s]
+#define FACTOR (scales[s] * rows.units[r * rows.unit_step])
+        if (w->chunks == 1) EACH_SUM RESULT = SUM * FACTOR;
+        else if (chunk == 0) EACH_SUM RESULT = SUM;
+        else if (chunk < w->chunks - 1) EACH_SUM RESULT += SUM;
+        else EACH_SUM RESULT = (RESULT + SUM) * FACTOR;
+    }
 }
 
-// The weights are (strips, pairs) vectors. Rows are read and written up to a multiple of ROWS.
-static void multiply(Quantised rows, int count, int pairs, const Ints *weights,
-                     const Floats *scale, int strips, Matrix to) {
-    for (int s = 0, taken; s < strips; s += taken) {
-        int left = strips - s;
-        taken = left <= STRIPS ? left : left == STRIPS + 1 ? 2 : STRIPS;
-        const Ints *panel = weights + (ptrdiff_t)s * pairs;
-        for (int r = 0; r < count; r += ROWS) {
-            Quantised some = {rows.at + r * rows.row, rows.units + r * rows.unit, rows.row,
-                              rows.unit};
-            Matrix tile = {to.at + r * to.row + s * to.strip, to.row, to.strip};
-            const Ints *ahead = panel + (taken + r / ROWS % STRIPS) * pairs;
-            if (taken == STRIPS) multiply_tile(some, pairs, panel, scale + s, tile, ahead, STRIPS);
-            else if (taken == 2) multiply_tile(some, pairs, panel, scale + s, tile, ahead, 2);
-            else multiply_tile(some, pairs, panel, scale + s, tile, ahead, 1);
+#endif
+
+INLINE void multiply_floats(const Weights *w, const char *const row[ROWS], const Floats *panel,
+                            const Ints *ahead, Floats *to, ptrdiff_t to_row, const int strips) {
+    const int32_t *offsets = w->offsets;
+    Floats sums[ROWS][STRIPS];
+    UNROLLED for (int r = 0; r < ROWS; r++)
+        UNROLLED for (int s = 0; s < strips; s++) sums[r][s] = splat(0);
+    for (int k = 0, end = w->steps; k < end; k++, panel += strips) {
+        __builtin_prefetch(ahead + k, 0, 2);
+        const ptrdiff_t offset = offsets[k];
+        UNROLLED for (int r = 0; r < ROWS; r++) {
+            const float value = *(const float *)(row[r] + offset);
+            UNROLLED for (int s = 0; s < strips; s++) sums[r][s] += panel[s] * value;
         }
     }
+    UNROLLED for (int r = 0; r < ROWS; r++)
+        UNROLLED for (int s = 0; s < strips; s++) to[r * to_row + s] = sums[r][s];
+}
+
+INLINE void multiply_strips(const Weights *w, ptrdiff_t column, Rows rows, int count, int fetch,
+                            Floats *to, ptrdiff_t to_row, const int strips) {
+    const Ints *panel = w->packed + column * w->steps;
+    for (int first = 0; first < count; first += ROWS, to += ROWS * to_row) {
+        const char *row[ROWS];
+        UNROLLED for (int r = 0; r < ROWS; r++)
+            row[r] = rows.at + (first + r) / 4 * rows.quad + r % 4 * rows.step;
+        // While it works, each group of rows fetches a part of the next panel.
+        const Ints *ahead = panel + (strips + first / ROWS % STRIPS) * w->steps;
+#if INTEGER_PRODUCTS
+        if (w->chunks) {
+            for (int line = 0; line < fetch; line++)
+                UNROLLED for (int r = 0; r < ROWS; r++)
+                    __builtin_prefetch(row[r] + (fetch + line) * LINE, 0, 2);
+            multiply_integers(w, row, rows, panel, w->scales + column, ahead, to, to_row, strips);
+            rows.units += ROWS * rows.unit_step;
+            continue;
+        }
+#endif
+        for (int s = 0; s < fetch; s++)
+            UNROLLED for (int r = 0; r < ROWS; r++)
+                __builtin_prefetch(row[r] + s * POINTS * sizeof(Floats) + LINE, 0, 2);
+        multiply_floats(w, row, (const Floats *)panel, ahead, to, to_row, strips);
+    }
+}
+
+// Multiplies `count` rows, rounded up to a multiple of ROWS, by the panel that starts `column`
+// strips into the weights. Strip s of row r goes to to[r * to_row + s]. For Winograd's method,
+// `fetch` is how many cache lines of each row's next point to fetch meanwhile.
+OUTLINE void multiply_panel(const Weights *w, ptrdiff_t column, int strips, Rows rows, int count,
+                            int fetch, Floats *to, ptrdiff_t to_row) {
+    if (strips == 1) multiply_strips(w, column, rows, count, fetch, to, to_row, 1);
+    else if (strips == 2) multiply_strips(w, column, rows, count, fetch, to, to_row, 2);
+    else multiply_strips(w, column, rows, count, fetch, to, to_row, STRIPS);
+}
+
+// Writes (count, w->strips).
+static void multiply(const Weights *w, Rows rows, int count, Floats *to) {
+    for (int s = 0, strips; s < w->strips; s += strips)
+        multiply_panel(w, s, strips = panel_of(w->strips - s), rows, count, 0, to + s, w->strips);
+}
+
+// The same for `count` rows of `inputs` strips in FP32: a multiple of 8, and at most VOXELS.
+// `shorts` has room for them as integers.
+static void times_weights(const Weights *w, const Floats *from, int count, int inputs, char *shorts,
+                          Floats *to) {
+    Rows rows = even_rows(from, inputs * sizeof *from, NULL, 0);
+#if INTEGER_PRODUCTS
+    float units[VOXELS] __attribute__((aligned(LINE)));
+    if (w->chunks) {
+        quantise(w, from, inputs, 1, count, inputs, shorts, units);
+        rows = even_rows(shorts, inputs * 2 * LANES, units, 1);
+    }
+#endif
+    multiply(w, rows, count, to);
 }

@@ -1,71 +1,123 @@
-// What the kernels are given. library.py declares the same structures.
+// What the kernels are given. ../structures.py declares the same structures.
+//
+// The kernels work on blocks of 4x4x4 voxels. A block in the cache is an FP32 array
+// (x, y, z, width), aligned to 64 bytes. Its width is the number of channels, rounded up to a
+// multiple of 8 and of LANES, and the channels that are added hold zeros. A strip is LANES
+// neighbouring channels, which fill one register.
 #pragma once
-#include <stddef.h>
 
-#define SIDE 4  // of a block
+#define SIDE 4
 #define VOXELS (SIDE * SIDE * SIDE)
-#define MAX_WIDTH 2048
-#define INLINE static inline __attribute__((always_inline))
-#ifdef __clang__
-#define UNROLLED _Pragma("clang loop unroll(full)")
-#else
-#define UNROLLED _Pragma("GCC unroll 16")
-#endif
+#define POINTS 216  // what Winograd's method makes of a block's window, and of a 3x3x3 kernel
+#define LINE 64     // bytes in a cache line
+
 #define EACH_VOXEL(x, y, z, side)        \
     for (int x = 0; x < (side); x++)     \
         for (int y = 0; y < (side); y++) \
             for (int z = 0; z < (side); z++)
 
-typedef int32_t Lanes __attribute__((vector_size(sizeof(Ints))));
-typedef uint32_t Bits __attribute__((vector_size(sizeof(Ints))));
+#define EACH_TAP(a, b, c, kernel)             \
+    for (int a = 0; a < (kernel)[0]; a++)     \
+        for (int b = 0; b < (kernel)[1]; b++) \
+            for (int c = 0; c < (kernel)[2]; c++)
 
-enum Kind { WINOGRAD, CONVOLVE, UPCONVOLVE, STEM, POOL, CLEAR, MIX, ADD, ADD_DOUBLED, AFFINE,
-            STORE, MOMENTS, SCORES, BEST };
+// ../program.py says what each kind does.
+enum Kind {
+    WINOGRAD, CONVOLVE, UPCONVOLVE, STEM, MAX_POOL, MEAN_POOL,
+    ADD, ADD_ARRAY, ADD_RESIZED, ADD_DOUBLED, MIX, AFFINE, ROUND,
+    STORE, MOMENTS, SCORES, BEST, BLEND, ADD_LOGITS
+};
 
-// (x, y, z, width) in BF16, where width is a multiple of 16. A stem's image is FP32.
+// A feature map (x, y, z, pitch) in FP16 or FP32. Each plane of one x has an address of its own,
+// and only the planes that a pass touches need exist. Rows start on a cache line, and are followed
+// by 16 spare bytes or more.
 typedef struct {
-    void *data;
-    int32_t size[3], width;
+    char *const *planes;
+    const char *zeros;  // one row of them
+    int64_t row;        // bytes from one y to the next
+    int32_t size[3];
+    int32_t pitch;  // the channels of a voxel, rounded up to a multiple of 8 with zeros
+    int32_t half;   // 1 for FP16
 } Tensor;
 
-// One operation on a block: 64 voxels of FP32 channels, which stay in the cache.
+// A NumPy array (x, y, z) or (x, y, z, n) with any strides, which are in bytes.
+typedef struct {
+    char *data;
+    int64_t strides[4];
+    int32_t size[4];
+} View;
+
+// The right-hand side of a matrix product, or of POINTS of them. product.h describes the layout.
+typedef struct {
+    Ints *packed;
+    Floats *scales;          // integer products: what 1 stands for, in each column
+    const Floats *gain;      // integer products: a factor for each channel of the left-hand side
+    const int32_t *offsets;  // for each step: where a row holds its value or pair, in bytes
+    int32_t steps, strips, points;
+    int32_t chunks;   // 0 for products in FP32; 1 or 4 for products of integers
+    int32_t ends[4];  // the step after each chunk's last
+} Weights;
+
+// Along one axis, a resized voxel is source[below] + weight * (source[above] - source[below]).
+typedef struct {
+    int32_t below, above;
+    float weight;
+} Sample;
+
+// One operation on a block. Each kind uses only some of the fields.
 typedef struct {
     int32_t kind;
-    int32_t width;  // of the block afterwards
-    int32_t depth;  // the channels that a product reads, or the classes that BEST chooses from
-    int32_t kernel, stride, padding;
-    float floor;
+    int32_t width, channels;  // of the block afterwards
+    int32_t offset;           // ADD: the block's channel that takes the tensor's first
+    int32_t kernel[3], stride[3], dilation[3], padding[3];
+    float low, high;  // ROUND: the limits. STEM: the image's factor and then its offset
     Tensor tensor, joined;
-    const void *weights;
-    const Floats *gain, *scale, *shift;
+    View view, shares;
+    const Weights *weights;
+    const Floats *scale, *shift, *slope;  // AFFINE. Without a slope there is no activation
+    const Sample *samples[3];             // as far as any block reaches
     void *output;
 } Operation;
 
+// A block's voxels lie at corner + (0, 1, 2, 3) * step along each axis. The step is 1, or else the
+// dilation of the pass's Winograd convolution, to which those voxels look like neighbours.
 typedef struct {
     int32_t x, y, z;
-} Corner;
+    int32_t step[3];
+} Place;
 
-static const uint16_t ZEROS[MAX_WIDTH];
+#define PLACED(at, i, j, k) \
+    (at).x + (i) * (at).step[0], (at).y + (j) * (at).step[1], (at).z + (k) * (at).step[2]
 
-INLINE int inside(const Tensor *t, int x, int y, int z) {
-    return (unsigned)x < (unsigned)t->size[0] && (unsigned)y < (unsigned)t->size[1] &&
-           (unsigned)z < (unsigned)t->size[2];
+INLINE int within(int index, int size) { return (unsigned)index < (unsigned)size; }
+
+INLINE int inside(const int32_t size[3], int x, int y, int z) {
+    return within(x, size[0]) && within(y, size[1]) && within(z, size[2]);
 }
 
-INLINE ptrdiff_t position(const Tensor *t, int x, int y, int z) {
-    return ((ptrdiff_t)x * t->size[1] + y) * t->size[2] + z;
+INLINE int least(int a, int b) { return a < b ? a : b; }
+INLINE int strips_in(const Tensor *t) { return (t->pitch + LANES - 1) / LANES; }
+INLINE ptrdiff_t strip_bytes(const int half) { return LANES * (half ? 2 : 4); }
+INLINE ptrdiff_t voxel_bytes(const Tensor *t) { return t->pitch * (t->half ? 2 : 4); }
+
+// The voxels along z, or zeros beyond the tensor.
+INLINE const char *row_of(const Tensor *t, int x, int y) {
+    return within(x, t->size[0]) && within(y, t->size[1]) ? t->planes[x] + y * t->row : t->zeros;
 }
 
-// A voxel's channels, or zeros beyond the tensor.
-INLINE const uint16_t *voxel(const Tensor *t, int x, int y, int z) {
-    return inside(t, x, y, z) ? (uint16_t *)t->data + position(t, x, y, z) * t->width : ZEROS;
+// A voxel's channels. Beyond the tensor, this is exactly `t->zeros`.
+INLINE const char *voxel_of(const Tensor *t, int x, int y, int z) {
+    return inside(t->size, x, y, z) ? t->planes[x] + y * t->row + z * voxel_bytes(t) : t->zeros;
 }
 
-// A strip is as many channels as a register holds.
-INLINE Floats load_strip(const uint16_t *channels, int strip) {
-    return (Floats)((Bits)load_shorts(channels + strip * LANES) << 16);
+// `half` is the tensor's own. Callers make it a constant, so that their loops do not branch.
+INLINE Floats strip_of(const Tensor *t, const char *voxel, int strip, const int half) {
+    return load_strip(voxel + strip * strip_bytes(half), t->pitch - strip * LANES, half);
 }
 
-INLINE void store_strip(uint16_t *channels, int strip, Floats values) {
-    store_shorts(channels + strip * LANES, (Ints)((Lanes)((Bits)values + 0x8000) >> 16));
+#define FOR_TYPE_OF(tensor, function, ...) \
+    ((tensor).half ? function(__VA_ARGS__, 1) : function(__VA_ARGS__, 0))
+
+INLINE char *element(const View *v, int x, int y, int z) {
+    return v->data + x * v->strides[0] + y * v->strides[1] + z * v->strides[2];
 }

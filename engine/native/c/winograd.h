@@ -2,18 +2,42 @@
 //
 // Along each axis, a window of six voxels and the kernel are evaluated at the points 0, A, -A, B,
 // -B and infinity, multiplied, and interpolated. With A B = 1, rounding errors grow several times
-// less than with the usual 1 and 2.
+// less than with the usual 1 and 2. They still grow up to tenfold, which is why products are in
+// 16-bit integers or FP32, and never in BF16 or FP16.
+//
+// A batch of blocks shares one reading of the weights. It takes the 36 points of one x and one
+// panel at a time, and interpolates them along y and z at once, so that the products never leave
+// the core's own cache. The weights are stored in that order: (x, panel, y, z).
 #pragma once
 #include "product.h"
 
-#define POINTS 216
 #define A 0.625f
 #define B 1.6f
+#define UNIT_ROW 240  // floats for a block's units: whole vectors, and an odd number of cache lines
+
+// The working memory for a batch of `rows` blocks.
+typedef struct {
+    int rows;        // a multiple of ROWS
+    Floats *window;  // integer products: one block's points before rounding, (strips, POINTS)
+    char *points;    // for each block: (strips, POINTS) vectors, or (POINTS, channels) integers
+    float *units;    // (rows, UNIT_ROW)
+    Floats *products;  // (36, rows * STRIPS + 1)
+    Floats *planes;    // interpolated along y and z: (6, strips, rows, 16)
+} Batch;
+
+INLINE int input_strips(const Operation *op) {
+    return strips_in(&op->tensor) + strips_in(&op->joined);
+}
+
+// An odd number of cache lines, so that the blocks of a batch fall in different sets of the cache.
+INLINE ptrdiff_t bytes_of_points(const Operation *op) {
+    return POINTS * input_strips(op) * strip_bytes(op->weights->chunks > 0) | LINE;
+}
 
 INLINE void evaluate_window(const Floats *d, int from, Floats *v, int to) {
-    Floats d0 = d[0], d1 = d[from], d2 = d[2 * from], d3 = d[3 * from], d4 = d[4 * from];
-    Floats even_a = d4 - B * B * d2, odd_a = d3 - B * B * d1;
-    Floats even_b = d4 - A * A * d2, odd_b = d3 - A * A * d1;
+    const Floats d0 = d[0], d1 = d[from], d2 = d[2 * from], d3 = d[3 * from], d4 = d[4 * from];
+    const Floats even_a = d4 - B * B * d2, odd_a = d3 - B * B * d1;
+    const Floats even_b = d4 - A * A * d2, odd_b = d3 - A * A * d1;
     v[5 * to] = d1 + d[5 * from] - (A * A + B * B) * d3;
     v[0] = d0 + d4 - (A * A + B * B) * d2;
     v[to] = even_a + A * odd_a;
@@ -24,7 +48,7 @@ INLINE void evaluate_window(const Floats *d, int from, Floats *v, int to) {
 
 INLINE void evaluate_kernel(const Floats *g, int from, Floats *u, int to) {
     const float for_a = 0.5f / (A * A * (A * A - B * B)), for_b = 0.5f / (B * B * (B * B - A * A));
-    Floats g0 = g[0], g1 = g[from], g2 = g[2 * from];
+    const Floats g0 = g[0], g1 = g[from], g2 = g[2 * from];
     u[0] = g0;
     u[to] = (g0 + A * A * g2 + A * g1) * for_a;
     u[2 * to] = (g0 + A * A * g2 - A * g1) * for_a;
@@ -33,13 +57,14 @@ INLINE void evaluate_kernel(const Floats *g, int from, Floats *u, int to) {
     u[5 * to] = g2;
 }
 
-INLINE void interpolate(const Floats *m, int from, Floats *y, int to) {
-    Floats even_a = m[from] + m[2 * from], odd_a = m[from] - m[2 * from];
-    Floats even_b = m[3 * from] + m[4 * from], odd_b = m[3 * from] - m[4 * from];
-    y[0] = m[0] + even_a + even_b;
+INLINE void interpolate(const Floats *m, ptrdiff_t from, Floats *y, ptrdiff_t to) {
+    const Floats even_a = m[from] + m[2 * from], odd_a = m[from] - m[2 * from];
+    const Floats even_b = m[3 * from] + m[4 * from], odd_b = m[3 * from] - m[4 * from];
+    const Floats first = m[0], last = m[5 * from];
+    y[0] = first + even_a + even_b;
     y[to] = A * odd_a + B * odd_b;
     y[2 * to] = A * A * even_a + B * B * even_b;
-    y[3 * to] = m[5 * from] + A * A * A * odd_a + B * B * B * odd_b;
+    y[3 * to] = last + A * A * A * odd_a + B * B * B * odd_b;
 }
 
 static void transform_kernel(const Floats taps[27], Floats points[POINTS]) {
@@ -51,20 +76,33 @@ static void transform_kernel(const Floats taps[27], Floats points[POINTS]) {
     for (int i = 0; i < 36; i++) evaluate_kernel(along_y + i, 36, points + i, 36);
 }
 
-// Writes (strips, POINTS).
-static void transform_window(const Tensor *tensor, Corner at, Floats *points) {
-    const uint16_t *window[POINTS];
-    EACH_VOXEL(x, y, z, 6)
-        window[36 * x + 6 * y + z] = voxel(tensor, at.x + x - 1, at.y + y - 1, at.z + z - 1);
-    const int width = tensor->width;
-    for (int s = 0; s < width / LANES; s++, points += POINTS) {
-        for (int line = 0; line < POINTS; line += 6) {
+// Writes (strips, POINTS). `at` is the window's first voxel.
+INLINE void transform_window_of(const Tensor *tensor, Place at, Floats *points, const int half) {
+    const Tensor t = *tensor;
+    const char *rows[36];
+    for (int x = 0; x < 6; x++)
+        for (int y = 0; y < 6; y++)
+            rows[6 * x + y] = row_of(&t, at.x + x * at.step[0], at.y + y * at.step[1]);
+    const ptrdiff_t first = at.z * voxel_bytes(&t), step = at.step[2] * voxel_bytes(&t);
+    const int whole = at.z >= 0 && at.z + 5 * at.step[2] < t.size[2];
+    // The next blocks are usually the next along z.
+    const ptrdiff_t ahead = (at.step[2] == 1 ? 6 : 2) * voxel_bytes(&t);
+    for (int s = 0; s < strips_in(&t); s++, points += POINTS) {
+        const int fetch = s * strip_bytes(half) % LINE == 0;
+        for (int i = 0; i < 36; i++) {
+            const char *row = rows[i] + first;
             Floats d[6];
-            UNROLLED for (int z = 0; z < 6; z++) d[z] = load_strip(window[line + z], s);
-            // The next block is usually the next along z.
-            UNROLLED for (int z = 2; z < 6; z++)
-                __builtin_prefetch(window[line + z] + SIDE * width + s * LANES, 0, 2);
-            evaluate_window(d, 1, points + line, 1);
+            if (whole)
+                UNROLLED for (int z = 0; z < 6; z++) d[z] = strip_of(&t, row + z * step, s, half);
+            else
+                UNROLLED for (int z = 0; z < 6; z++) {
+                    const int there = within(at.z + z * at.step[2], t.size[2]);
+                    d[z] = strip_of(&t, there ? row + z * step : t.zeros, s, half);
+                }
+            if (fetch)
+                UNROLLED for (int z = 0; z < 6; z++)
+                    __builtin_prefetch(row + ahead + z * step + s * strip_bytes(half), 0, 2);
+            evaluate_window(d, 1, points + 6 * i, 1);
         }
         for (int x = 0; x < POINTS; x += 36)
             for (int z = 0; z < 6; z++) evaluate_window(points + x + z, 6, points + x + z, 6);
@@ -72,37 +110,64 @@ static void transform_window(const Tensor *tensor, Corner at, Floats *points) {
     }
 }
 
-// Reads (strips, POINTS).
-static void transform_products(const Floats *products, int strips, Floats *block) {
-    for (int s = 0; s < strips; s++, products += POINTS) {
-        Floats along_z[144], along_y[96];
-        for (int i = 0; i < 36; i++) {
-            UNROLLED for (int z = 0; z < 6; z++) __builtin_prefetch(products + POINTS + 6 * i + z);
-            interpolate(products + 6 * i, 1, along_z + 4 * i, 1);
-        }
-        for (int x = 0; x < 6; x++)
-            for (int z = 0; z < 4; z++)
-                interpolate(along_z + 24 * x + z, 4, along_y + 16 * x + z, 4);
-        for (int i = 0; i < 16; i++)
-            interpolate(along_y + i, 16, block + i * strips + s, 16 * strips);
-    }
+OUTLINE void transform_window(const Tensor *tensor, Place at, Floats *points) {
+    FOR_TYPE_OF(*tensor, transform_window_of, tensor, at, points);
 }
 
-// Several blocks share one reading of the weights. Writes products (count, strips, POINTS).
-static void winograd_products(const Operation *op, const Corner *corners, int count,
-                              Floats *points, int16_t *shorts, float *units, Floats *products) {
-    const int inputs = op->tensor.width + op->joined.width, strips = op->width / LANES;
-    const int rows = (count + ROWS - 1) / ROWS * ROWS, pairs = op->depth / 2;
-    const ptrdiff_t step = (ptrdiff_t)rows * inputs + 32;  // not a multiple of the cache's ways
-    for (int b = 0; b < count; b++) {
-        transform_window(&op->tensor, corners[b], points);
-        if (op->joined.width)
-            transform_window(&op->joined, corners[b], points + op->tensor.width / LANES * POINTS);
-        quantise((Matrix){points, 1, POINTS}, POINTS, inputs / LANES, op->gain,
-                 (Quantised){shorts + b * inputs, units + b, step, rows});
+// Transforms the window of one block into row `index` of the batch.
+OUTLINE void enter_block(const Operation *op, Place at, const Batch *batch, int index) {
+    char *row = batch->points + index * bytes_of_points(op);
+    Floats *points = op->weights->chunks ? batch->window : (Floats *)row;
+    at.x -= op->padding[0], at.y -= op->padding[1], at.z -= op->padding[2];
+    transform_window(&op->tensor, at, points);
+    if (op->joined.pitch)
+        transform_window(&op->joined, at, points + strips_in(&op->tensor) * POINTS);
+#if INTEGER_PRODUCTS
+    if (op->weights->chunks)
+        quantise(op->weights, points, 1, POINTS, POINTS, input_strips(op), row,
+                 batch->units + index * UNIT_ROW);
+#endif
+}
+
+// From 6x6 products, `from` vectors apart, to 4x4 values.
+INLINE void interpolate_plane(const Floats *products, ptrdiff_t from, Floats *plane) {
+    Floats along_z[24];
+    UNROLLED for (int y = 0; y < 6; y++)
+        interpolate(products + 6 * y * from, from, along_z + 4 * y, 1);
+    UNROLLED for (int z = 0; z < SIDE; z++) interpolate(along_z + z, 4, plane + z, 4);
+}
+
+OUTLINE void multiply_batch(const Operation *op, const Batch *batch, int count) {
+    const Weights *w = op->weights;
+    const ptrdiff_t point = w->chunks ? input_strips(op) * strip_bytes(1) : strip_bytes(0);
+    const int lines = w->chunks ? (point + LINE - 1) / LINE : input_strips(op);
+    const ptrdiff_t apart = batch->rows * STRIPS + 1;
+    Floats *plane = batch->planes;
+    ptrdiff_t column = 0;
+    for (int x = 0; x < POINTS; x += 36)
+        for (int s = 0, strips; s < w->strips; s += strips) {
+            strips = panel_of(w->strips - s);
+            for (int p = x; p < x + 36; p++, column += strips) {
+                const Rows rows = even_rows(batch->points + p * point, bytes_of_points(op),
+                                            batch->units + p, UNIT_ROW);
+                multiply_panel(w, column, strips, rows, count, s == 0 && count > 8 ? lines : 0,
+                               batch->products + (p - x) * apart, strips);
+            }
+            for (int i = 0; i < strips; i++, plane += 16 * batch->rows)
+                for (int b = 0; b < count; b++)
+                    interpolate_plane(batch->products + b * strips + i, apart, plane + 16 * b);
+        }
+}
+
+// Interpolates row `index` of the batch along x, which completes its block.
+OUTLINE void leave_block(const Batch *batch, int index, int strips, Floats *block) {
+    const ptrdiff_t apart = (ptrdiff_t)16 * batch->rows * strips;
+    for (int s = 0; s < strips; s++) {
+        const Floats *plane = batch->planes + 16 * ((ptrdiff_t)s * batch->rows + index);
+        for (int i = 0; i < 16; i++) {
+            UNROLLED for (int x = 0; x < 6; x++)
+                __builtin_prefetch(plane + x * apart + i + 16, 0, 2);
+            interpolate(plane + i, apart, block + i * strips + s, 16 * strips);
+        }
     }
-    for (ptrdiff_t p = 0; p < POINTS; p++)
-        multiply((Quantised){shorts + p * step, units + p * rows, inputs, 1}, count, pairs,
-                 (const Ints *)op->weights + p * strips * pairs, op->scale + p * strips, strips,
-                 (Matrix){products + p, strips * POINTS, POINTS});
 }

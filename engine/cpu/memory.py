@@ -1,0 +1,81 @@
+"""How much memory a run needs on a CPU, and how much it may have."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from ...core.bundle import Bundle
+from ...core.errors import InputError, SlantError
+from ...core.plan import Plan, Tile
+from ...core.threads import cgroup_files
+from ..fusion import RULES
+from ..native.network import Network
+
+_PROCESS = 220 << 20  # Python, the libraries and the template
+_PER_VOXEL = 16  # of the volume: the scan, its prepared copies and the brain's mask
+_PER_TILE_VOXEL = 12  # its input, its masks and its answer
+
+
+@dataclass(frozen=True)
+class Need:
+    """Bytes at the peak of a run."""
+
+    around: int  # all but the network: the process, the volume and the fusion
+    weights: int  # of one network, as stored and as packed
+    working: int  # that network's tensors and scratch memory
+
+    @property
+    def total(self) -> int:
+        return self.around + self.weights + self.working
+
+
+def largest_tile(plan: Plan) -> Tile:
+    return max(plan.tiles, key=lambda tile: tile.box.voxels)
+
+
+def need_of(bundle: Bundle, plan: Plan, network: Network) -> Need:
+    """Of a run that holds one network at a time. ``network`` is that of the largest tile."""
+    tile, labels = largest_tile(plan), len(bundle.manifest.labels)
+    channels = bundle.manifest.networks[tile.network].channels
+    voxels = _PER_VOXEL * math.prod(plan.shape) + (_PER_TILE_VOXEL + 4 * channels) * tile.box.voxels
+    stored = sum(layer.source.nbytes for layer in network.layers)
+    return Need(
+        _PROCESS + voxels + RULES[plan.fusion].memory(plan, labels),
+        network.weight_bytes + 3 * stored,  # the next network and its probe are read meanwhile
+        network.working_bytes,
+    )
+
+
+def check_fits(need: Need, plan: Plan, limit: int | None) -> None:
+    """Say how much a run needs, if that is more than the user's limit or than is free."""
+    voxels = "x".join(map(str, plan.shape))
+    needs = f"this model needs about {-(-need.total >> 20)} MB for {voxels} voxels on a CPU"
+    if limit and need.total > limit:
+        raise InputError(
+            f"{needs}, over the memory limit of {limit >> 20} MB; raise it, or use a smaller model"
+        )
+    if not limit and (free := free_memory()) is not None and need.total - _PROCESS > free:
+        raise SlantError(
+            f"{needs}, and there is not enough memory ({free >> 20} MB are free); free some, or "
+            "use a smaller model"
+        )
+
+
+def free_memory() -> int | None:
+    """Bytes that Linux could still give this process, within any container's or job's limit."""
+    amounts = []
+    with contextlib.suppress(OSError, KeyError):
+        system = _numbers(Path("/proc/meminfo"))
+        amounts.append(system["MemAvailable"] + system["SwapFree"] << 10)
+        own = _numbers(Path("/proc/self/status"))["RssAnon"] << 10
+        limits = cgroup_files("memory.max") + cgroup_files("memory.limit_in_bytes", "memory")
+        amounts += [int(limit) - own for limit in limits if limit.isdigit()]
+    return min(amounts, default=None)
+
+
+def _numbers(path: Path) -> dict[str, int]:
+    return {name: int(value) for name, value in re.findall(r"(\w+):\s+(\d+)", path.read_text())}

@@ -1,0 +1,84 @@
+"""The structures of ``c/``, where each field is described, and memory in the form they assume."""
+
+from __future__ import annotations
+
+import math
+from ctypes import Structure, c_float, c_int32, c_int64, c_void_p
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ...core.volume import Array
+
+
+def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
+    return [(name, kind) for name in names.split()]
+
+
+class CTensor(Structure):
+    _fields_ = (
+        *_fields(c_void_p, "planes zeros"),
+        ("row", c_int64),
+        ("size", c_int32 * 3),
+        *_fields(c_int32, "pitch half"),
+    )
+
+
+class CView(Structure):
+    _fields_ = (("data", c_void_p), ("strides", c_int64 * 4), ("size", c_int32 * 4))
+
+
+class CWeights(Structure):
+    _fields_ = (
+        *_fields(c_void_p, "packed scales gain offsets"),
+        *_fields(c_int32, "steps strips points chunks"),
+        ("ends", c_int32 * 4),
+    )
+
+
+class COperation(Structure):
+    _fields_ = (
+        *_fields(c_int32, "kind width channels offset"),
+        *_fields(c_int32 * 3, "kernel stride dilation padding"),
+        *_fields(c_float, "low high"),
+        *_fields(CTensor, "tensor joined"),
+        *_fields(CView, "view shares"),
+        *_fields(c_void_p, "weights scale shift slope"),
+        ("samples", c_void_p * 3),
+        ("output", c_void_p),
+    )
+
+
+class CPass(Structure):
+    _fields_ = (
+        *_fields(c_void_p, "operations corners"),
+        *_fields(c_int32 * 3, "size step"),
+        *_fields(c_int32, "length blocks batch grain taken not_finite"),
+    )
+
+
+class CPacking(Structure):
+    _fields_ = (
+        *_fields(c_void_p, "weights values order factors"),
+        *_fields(c_int32, "outputs inputs taken"),
+    )
+
+
+def view_of(array: Array) -> CView:
+    """Of an array with three or four axes, which the caller must keep alive."""
+    return CView(array.ctypes.data, array.strides, array.shape)
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Uninitialised, and starting on a cache line, as the kernels' vectors must."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def padded(values: Array, width: int) -> Array:
+    """FP32 and aligned, with zeros that fill the last axis to ``width``."""
+    result = aligned((*values.shape[:-1], width), np.float32)
+    result[..., : values.shape[-1]], result[..., values.shape[-1] :] = values, 0
+    return result

@@ -1,0 +1,146 @@
+"""Layers that a library computes: beside the kernels, and as the fallback for all of a graph."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from slantrt import models
+from slantrt.engine.cpu.backends import OnnxRuntime, OpenVino
+from slantrt.engine.native.program import Kind
+from tests.support.layers import STAGES, RandomNetwork, drawn, error, loaded, noise
+
+SHAPE = (22, 9, 7)
+IMAGE = noise(SHAPE)
+
+
+def depthwise(g, x):
+    weights = np.linspace(-1, 1, 48).reshape(16, 1, 3, 1, 1)
+    return g.op("Conv", x, weights, group=16, dilations=[3, 1, 1], pads=[3, 0, 0] * 2)
+
+
+def overlapping(g, x):
+    weights = np.linspace(-0.1, 0.2, 6912).reshape(16, 16, 3, 3, 3)
+    shape = {"strides": [2] * 3, "pads": [1] * 6, "output_padding": [1] * 3}
+    return g.pool(g.op("ConvTranspose", x, weights, **shape))
+
+
+def filling(g, x):
+    return g.op("Pad", g.op("Slice", x, [0], [-1], [2]), [0] * 7 + [1, 0, 0], 3.0)
+
+
+def swapped_halves(g, x):
+    return g.op("Concat", *g.ops("Split", [x], ["a", "b"], {"axis": 1})[::-1], axis=1)
+
+
+def gate(g, x):
+    """Squeeze and excitation, which passes through tensors that are not feature maps."""
+    means = g.op("Sigmoid", g.op("ReduceMean", x, axes=[2, 3, 4], keepdims=0))
+    return g.op("Mul", x, g.op("Reshape", means, [1, -1, 1, 1, 1]))
+
+
+# Each with whether it can be cut into slabs.
+OTHERS = {
+    "activation": (lambda g, x: g.op("Tanh", x), True),
+    "swish": (lambda g, x: g.op("Mul", x, g.op("Sigmoid", x)), True),
+    "softmax": (lambda g, x: g.op("Softmax", x, axis=1), True),
+    "softmax along x": (lambda g, x: g.op("Softmax", x, axis=2), False),
+    "groups": (depthwise, True),
+    "overlapping": (overlapping, True),
+    "filling": (filling, False),
+    "by place along z": (lambda g, x: g.op("Mul", x, np.linspace(0, 2, SHAPE[2])), True),
+    "by place along x": (lambda g, x: g.op("Mul", x, np.arange(22.0).reshape(-1, 1, 1)), False),
+    "split": (swapped_halves, False),
+    "gate": (gate, False),
+}
+
+
+def around(other):
+    made = RandomNetwork(2, SHAPE)
+    made.conv(3, outputs=16)
+    made.op("Add", other(made.g, made.x))
+    made.winograd()
+    return made.model(3)
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_a_layer_that_the_kernels_lack_costs_only_that_layer(tmp_path, name):
+    other, local = OTHERS[name]
+    network = loaded(model := around(other), IMAGE, OpenVino("fp16", 1), tmp_path)
+    network.fit(0)
+    kinds = [operation.kind for operation in network.program.operations]
+    assert (kinds.count(Kind.STEM), kinds.count(Kind.WINOGRAD)) == (1, 2)
+    assert {section.locality is not None for section in network.program.sections} == {local}
+    assert error(network, model, IMAGE) < 0.002
+
+
+def test_such_a_layer_may_come_first_and_last(tmp_path):
+    made = RandomNetwork(0, SHAPE)
+    made.x, made.channels = made.g.op("Tanh", "image"), 1
+    made.winograd()
+    made.op("Sigmoid")
+    network = loaded(model := made.model(), IMAGE, OpenVino("fp16", 1), tmp_path)
+    assert [section.layers[0].kind for section in network.program.sections] == ["Tanh", "Sigmoid"]
+    assert error(network, model, IMAGE) < 0.002
+
+
+FALLBACKS = {"openvino": lambda: OpenVino("fp32", 1, False), "onnxruntime": lambda: OnnxRuntime(1)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("library", FALLBACKS)
+@settings(max_examples=20)
+@given(
+    seed=st.integers(0, 10_000),
+    stages=st.lists(st.sampled_from(STAGES), min_size=2, max_size=5),
+)
+def test_the_fallback_in_thin_slabs_matches_the_whole_graph(tmp_path_factory, library, seed, stages):
+    model, folder = drawn(seed, SHAPE, 3, stages, 4), tmp_path_factory.mktemp("graph")
+    network = loaded(model, IMAGE, FALLBACKS[library](), folder)
+    network.fit(0)
+    assert not network.program.operations
+    assert error(network, model, IMAGE) < 1e-4
+
+
+@pytest.mark.parametrize("backend", [lambda: OpenVino("fp16", 1), *FALLBACKS.values()])
+def test_memory_does_not_grow_with_the_length_of_a_volume(tmp_path, backend):
+    needs = []
+    for length in (256, 1024):
+        model = drawn(0, (length, 64, 64), 3, ["dilated", "residual", "join"], 133)
+        inputs = {"image": np.broadcast_to(0, (1, 1, length, 64, 64))}
+        needs.append(loaded(model, inputs, backend(), tmp_path).working_bytes)
+    assert needs[1] < 1.2 * needs[0] < 4 * 133 * 256 * 64 * 64
+
+
+def test_networks_share_only_weights_that_are_equal_throughout(tmp_path):
+    backend, networks = OpenVino("fp16", 1), []
+    for change in (0, 0, 1):
+        made = RandomNetwork(0, SHAPE)
+        weights, _ = made.weights((20, made.channels, 3, 3, 3), 20)
+        weights[-1] += change
+        made.op("Conv", weights, pads=[1] * 6)
+        networks.append(loaded(model := made.model(), IMAGE, backend, tmp_path))
+        assert error(networks[-1], model, IMAGE) < 0.002
+    first, same, other = (network.layers[-1] for network in networks)
+    assert same is first is not other
+
+
+@pytest.mark.slow
+def test_threads_that_are_all_first_to_load_do_not_deadlock():
+    script = f"""
+import sys, threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from slantrt.core.bundle import Bundle
+from slantrt.engine.cpu import backends, runner
+sys.setswitchinterval(1e-5)
+backend, together, lower = backends.OpenVino("fp16", 1), threading.Barrier(4), backends.lower
+backends.lower = lambda *given: (together.wait(), lower(*given))[1]
+bundle = Bundle(Path({str(models.locate("lite-27"))!r}))
+tiles = bundle.manifest.plan.tiles[:4]
+sys.exit(not all(ThreadPoolExecutor(4).map(lambda t: runner.load_tile(bundle, t, backend), tiles)))
+"""
+    assert subprocess.run([sys.executable, "-c", script], timeout=120).returncode == 0
