@@ -19,7 +19,7 @@ from ..engine.half import read_graph
 from ..engine.tiles import tile_inputs
 from ..imaging.prepare import Preparer
 from ..imaging.read import read_scan
-from ..report.quality import check_scan
+from ..report.quality import check_alignment
 from .acceptance import Trial, crop_size, judge, kernel_checks, labels_in
 from .int8 import Ranges
 from .ranges import record_ranges, unfit_for_half
@@ -71,7 +71,7 @@ def calibrate(
 def _trial(preparer: Preparer, scan: Path, monitor: Monitor) -> Trial:
     with naming(scan):
         prepared = preparer.prepare(read_scan(scan).volume, monitor)
-        for check in check_scan(prepared.alignment) if prepared.alignment else ():
+        for check in check_alignment(prepared.alignment) if prepared.alignment else ():
             if check.status == "fail":
                 raise InputError(f"not fit to calibrate on. {check.message}")
     return Trial(prepared.input, prepared.plan)

@@ -39,7 +39,7 @@ def probability_scale(plan: Plan) -> int:
 
 
 def _spreading(classes: Array, count: int) -> Array | None:
-    """A matrix (channels, count) with a one at each channel's class. None if channel i is class i."""
+    """A matrix (channels, count) that marks each channel's class. None for the identity."""
     same = np.array_equal(classes, np.arange(count))
     return None if same else np.eye(count, dtype=np.float32)[classes]
 

@@ -27,7 +27,9 @@ def probe_input(block: Array, shape: Triple) -> Array:
 
 def probe_inputs(bundle: Bundle, name: str) -> dict[str, Array]:
     """The graph's inputs for a network's probe. Its position is that of its first tile."""
-    inputs = {"image": probe_input(bundle.probes[INPUT], bundle.manifest.networks[name].probe_shape)}
+    inputs = {
+        "image": probe_input(bundle.probes[INPUT], bundle.manifest.networks[name].probe_shape)
+    }
     tiles = [tile for tile in bundle.manifest.plan.tiles if tile.network == name]
     return inputs | position_input(bundle, tiles[0]) if tiles else inputs
 

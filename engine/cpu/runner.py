@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import logging
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -17,6 +18,7 @@ from ...core.progress import Monitor
 from ...core.volume import Array
 from ..fusion import Fusion, MajorityVote, WeightedLogits, WeightedProbabilities, start_fusion
 from ..native.network import Inputs, Network
+from ..native.weights import Layer
 from ..runner import Fused, Limits, NotFinite
 from ..tiles import position_input, tile_inputs, to_network
 from .backends import Backend, OpenVino
@@ -77,13 +79,16 @@ class HostRunner:
         self._plan: Plan | None = None  # that is prepared
         self._keeps, self._room = False, 0  # all networks; bytes for one network's tensors
         self._proven: set[str] = set()
+        self._proven_layers: weakref.WeakSet[Layer] = weakref.WeakSet()
 
     def _falling_back(self, work: Callable[[], T]) -> T:
         while True:
             try:
                 return work()
             except (_FailedSelfTest, NotFinite) as error:
-                if not self._may_fall_back or (type(error) is NotFinite and self.precision != "fp16"):
+                if not self._may_fall_back or (
+                    type(error) is NotFinite and self.precision != "fp16"
+                ):
                     raise
                 fault = str(error).partition(";" if type(error) is _FailedSelfTest else ",")[0]
             self.close()
@@ -134,12 +139,17 @@ class HostRunner:
         return network
 
     def _prove(self, name: str, network: Network) -> None:
-        if self.kernels and name not in self._proven:
-            try:
+        """Tiles that differ from a proven one in only a few of their weights need no probe."""
+        if not self.kernels or name in self._proven:
+            return
+        new = sum(layer.size for layer in network.layers if layer not in self._proven_layers)
+        try:
+            if new >= network.weight_bytes // 10:
                 check_loaded(self._bundle, name, self._backend, network)
-            except DeviceError as error:
-                raise _FailedSelfTest(str(error)) from error
-            self._proven.add(name)
+        except DeviceError as error:
+            raise _FailedSelfTest(str(error)) from error
+        self._proven.add(name)
+        self._proven_layers.update(network.layers)
 
     def _run(self, volume: Array, plan: Plan, monitor: Monitor, region: Array | None) -> Fused:
         try:

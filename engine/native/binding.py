@@ -21,7 +21,9 @@ _GRAIN = 32  # blocks that a thread takes at once
 
 def given_array(given: Given, inputs: Mapping[str, Array]) -> Array:
     """A view (x, y, z, channels) of an input or a constant."""
-    return (inputs[given.name] if given.constant is None else given.constant)[0].transpose(1, 2, 3, 0)
+    return (inputs[given.name] if given.constant is None else given.constant)[0].transpose(
+        1, 2, 3, 0
+    )
 
 
 class BoundPass:
@@ -111,6 +113,7 @@ class BoundPass:
         if operation.weights is not None:
             self.layers.append(self._workspace.layer(operation))
             c.weights = self.layers[-1].address
+            operation.weights = self.layers[-1].source  # which frees a copy of shared weights
         if operation.kind == Kind.STEM:
             c.low, c.high = np.ravel(operation.scale).item(), np.ravel(operation.shift).item()
         elif operation.kind == Kind.AFFINE:

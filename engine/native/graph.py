@@ -25,13 +25,15 @@ def require(*conditions: object) -> None:
 
 
 class Node:
-    """One output of one of OpenVINO's operators. Its properties are slow to ask for, so are kept."""
+    """One output of one of OpenVINO's operators, with the properties that are slow to ask for."""
 
     def __init__(self, op: Any, index: int, inputs: list[Node]) -> None:
         self.op, self.index, self.inputs, self.kind = op, index, inputs, op.get_type_name()
         # The inputs that depend on the scan, each once.
         self.variables = [node for node in dict.fromkeys(inputs) if not node.is_constant]
-        self.is_constant: bool = self.kind != "Parameter" and not self.variables
+        # OpenVINO does not fold a convolution of constants, so that is computed like any other.
+        fixed = self.kind not in ("Parameter", "Convolution", "ConvolutionBackpropData")
+        self.is_constant: bool = fixed and not self.variables
 
     @cached_property
     def sides(self) -> tuple[int, ...]:
@@ -91,6 +93,7 @@ def read_graph(path: Path, shapes: Shapes, fold: bool) -> Graph:
     """
     model = libraries.openvino_core().read_model(path)
     model.reshape({name: list(shape) for name, shape in shapes.items()})
+    _bypass_identities(model)
     if fold:
         passes = importlib.import_module("openvino.passes")
         folding = passes.Manager()
@@ -111,6 +114,14 @@ def read_graph(path: Path, shapes: Shapes, fold: bool) -> Graph:
         if node in used:
             used.update(node.variables)
     return Graph(path, model, [node for node in known.values() if node in used])
+
+
+def _bypass_identities(model: Any) -> None:
+    """Folding would stop at them."""
+    for op in model.get_ordered_ops():
+        if op.get_type_name() == "Identity":
+            for reader in op.output(0).get_target_inputs():
+                reader.replace_source_output(op.input_value(0))
 
 
 def _fix_shapes(model: Any) -> None:

@@ -9,7 +9,7 @@ from .program import Locality
 
 _BY_VOXEL = {
     "Abs", "Add", "BatchNormInference", "Clamp", "Convert", "ConvertLike", "Divide", "Elu", "Erf",
-    "Exp", "FakeQuantize", "Gelu", "HSigmoid", "HSwish", "HardSigmoid", "Identity", "Log",
+    "Exp", "FakeQuantize", "Gelu", "HSigmoid", "HSwish", "HardSigmoid", "Log",
     "Maximum", "Minimum", "Mish", "Multiply", "Negative", "PRelu", "Power", "Relu", "Selu",
     "Sigmoid", "SoftPlus", "SoftSign", "Sqrt", "Subtract", "Swish", "Tanh",
 }  # fmt: skip

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -45,7 +45,8 @@ class Network:
         compile_section: Callable[[Section], Compiled],
     ) -> None:
         self.program, self._workspace, self._half = program, workspace, half
-        self._compile_section = compile_section
+        # Whatever it holds, such as the whole graph, is kept only if there are sections.
+        self._uncompiled = {s: partial(compile_section, s) for s in program.sections}
         self._passes = {s: BoundPass(s, workspace) for s in program.steps if isinstance(s, Pass)}
         self.layers = list(dict.fromkeys(x for p in self._passes.values() for x in p.layers))
         self.interruption: Callable[[], None] = lambda: None  # called between slabs; may raise
@@ -74,7 +75,7 @@ class Network:
         return schedule_of(self.program, self._half, self._slab_voxels)
 
     def fit(self, room: int) -> None:
-        """Take thinner slabs, which are a little slower, while it needs more than ``room`` bytes."""
+        """Take thinner slabs, which are a little slower, while it needs over ``room`` bytes."""
         while self.working_bytes > room and self._slab_voxels > 1:
             self._slab_voxels = self._slab_voxels // 4 if self._slab_voxels > 1 << 14 else 1
             del self.schedule
@@ -118,7 +119,7 @@ class Network:
 
     @cached_property
     def _compiled(self) -> dict[Section, Compiled]:
-        return {section: self._compile_section(section) for section in self.program.sections}
+        return {section: compiling() for section, compiling in self._uncompiled.items()}
 
     def _end_with(self, inputs: Inputs, needed: Array, ending: COperation) -> None:
         last, tile = self.program.last, _Tile(self, inputs, needed)
@@ -190,7 +191,8 @@ class _Tile:
         return corners[first:end]
 
     def compute_section(self, slab: Slab) -> Array:
-        assert isinstance(section := slab.step, Section)
+        section = slab.step
+        assert isinstance(section, Section)
         first, planes = section.window(slab.start, slab.stop)
         inputs = [self._read(source, planes) for source in section.inputs.values()]
         return self._network._compiled[section](inputs)[slab.start - first : slab.stop - first]

@@ -69,7 +69,7 @@ class Norm:
     epsilon: float
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Operation:
     """One thing that a pass does to each block. Each kind uses only some of the fields."""
 

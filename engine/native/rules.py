@@ -274,7 +274,6 @@ def _conversion(builder: Builder, node: Node) -> Value:
 
 
 RULES: dict[str, Callable[[Builder, Node], Value]] = {
-    "Identity": lambda builder, node: builder.value(node.inputs[0]),
     "Convolution": _convolution,
     "ConvolutionBackpropData": _transposed,
     "MaxPool": _pool,

@@ -73,7 +73,9 @@ def _storage(tensor: Tensor, half: bool) -> Storage:
     """Rows and planes are an odd number of cache lines, so that they fall in different sets."""
     dtype, pitch = np.dtype("f2" if half else "f4"), rounded_up(tensor.channels, 8)
     row = rounded_up(tensor.shape[2] * pitch * dtype.itemsize + 16, _LINE) | _LINE
-    return Storage(dtype, pitch, row, tensor.shape[1] * row | _LINE, np.zeros(tensor.shape[0], "i8"))
+    return Storage(
+        dtype, pitch, row, tensor.shape[1] * row | _LINE, np.zeros(tensor.shape[0], "i8")
+    )
 
 
 def _order(program: Program, slab_voxels: int) -> tuple[list[Slab], dict[Tensor, list[int]]]:

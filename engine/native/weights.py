@@ -32,7 +32,9 @@ class Layer:
         outputs, inputs, taps = self._matrix.shape
         strips = kernels.width_of(outputs) // kernels.lanes
         self.c = CWeights(strips=strips, points=1 if taps == 1 else _POINTS)
-        small = operation.kind == Kind.STEM or outputs * inputs <= _SMALL_LAYER.get(operation.kind, 0)
+        small = operation.kind == Kind.STEM or outputs * inputs <= _SMALL_LAYER.get(
+            operation.kind, 0
+        )
         if exact or small or not kernels.integer_products:
             used = np.flatnonzero(slots >= 0)
             self._order, self._factors = slots[used], np.ones(len(used), np.float32)

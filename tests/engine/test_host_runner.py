@@ -47,7 +47,7 @@ def make_bundle(folder, fusion, gain=1.0, ending=None):
     where = made.g.double(made.g.input("position", (1, 2, 6, 6, 6)))
     made.op("Add", made.g.op("Conv", where, made.rng.random((made.channels, 2, 1, 1, 1))))
     made.op("Mul", gain)
-    made.conv(3, outputs=24)
+    made.op("Conv", made.weights((24, made.channels, 3, 3, 3), 24)[0], pads=[1] * 6)
     made.op("Mul", 6 / gain)
     made.conv(1, outputs=CLASSES)
     if ending:
@@ -67,8 +67,8 @@ def make_bundle(folder, fusion, gain=1.0, ending=None):
     network = Network(Graphs("net.onnx", weights), (*range(CLASSES),), TILE)
     plan = Plan(SHAPE, tiles, fusion, taper=gaussian_taper(TILE, (5.5,) * 3, 0.3))
     labels, opposite = numbered(range(CLASSES)), (0, *range(CLASSES - 1, 0, -1))
-    manifest = Manifest("onnx", Recipe("template", "none"), plan, labels, {"net": network})
-    return write_manifest(folder, replace(manifest, opposite=opposite))
+    fields = "onnx", Recipe("template", "none"), plan, labels, {"net": network}
+    return write_manifest(folder, Manifest(*fields, opposite=opposite))
 
 
 @pytest.fixture(scope="module")
@@ -150,7 +150,7 @@ def test_a_job_that_cannot_fit_says_what_it_needs_and_then_runs_in_that(blended,
     needed = int(re.search(r"needs about (\d+) MB", str(raised.value))[1])
     assert np.array_equal(run(blended, memory=needed << 20)[0].classes, run(blended)[0].classes)
     monkeypatch.setattr(memory, "free_memory", lambda: 0)
-    with pytest.raises(slantrt.SlantError, match="needs about .* not enough memory"):
+    with pytest.raises(slantrt.SlantError, match=r"needs about .* not enough memory"):
         run(blended)
 
 

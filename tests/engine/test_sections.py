@@ -97,7 +97,9 @@ FALLBACKS = {"openvino": lambda: OpenVino("fp32", 1, False), "onnxruntime": lamb
     seed=st.integers(0, 10_000),
     stages=st.lists(st.sampled_from(STAGES), min_size=2, max_size=5),
 )
-def test_the_fallback_in_thin_slabs_matches_the_whole_graph(tmp_path_factory, library, seed, stages):
+def test_the_fallback_in_thin_slabs_matches_the_whole_graph(
+    tmp_path_factory, library, seed, stages
+):
     model, folder = drawn(seed, SHAPE, 3, stages, 4), tmp_path_factory.mktemp("graph")
     network = loaded(model, IMAGE, FALLBACKS[library](), folder)
     network.fit(0)

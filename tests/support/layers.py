@@ -116,7 +116,7 @@ class RandomNetwork:
         return self.rng.normal(1, 0.2, (count, self.channels))
 
     def norm(self):
-        """After a convolution, as in real networks. 16 bits cannot hold a nearly constant channel."""
+        """After a convolution, because 16 bits cannot hold a nearly constant channel."""
         if self.shape.prod() > 200:
             self.conv(3)
             self.op("InstanceNormalization", *self._gains(2))
