@@ -11,7 +11,6 @@ from .quality import Check
 
 RESEARCH_USE = "For research use; not a medical device."
 QC_FAILED = "QUALITY CHECK FAILED."
-SEG_FORMS = ("binary", "deflated", "labelmap")
 
 
 @dataclass(frozen=True)

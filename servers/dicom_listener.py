@@ -12,9 +12,15 @@ from typing import Any
 
 import pydicom
 from pydicom import Dataset, uid
-from pynetdicom import AE, AllStoragePresentationContexts, Association, build_context, evt
+from pynetdicom import (
+    AE,
+    AllStoragePresentationContexts,
+    Association,
+    VerificationPresentationContexts,
+    build_context,
+    evt,
+)
 from pynetdicom.pdu_primitives import A_RELEASE
-from pynetdicom.sop_class import Verification
 from pynetdicom.transport import ThreadedAssociationServer
 
 from ..core.errors import SlantError
@@ -29,11 +35,11 @@ from .connections import (
     Places,
     listening_on,
 )
-from .dicom_spool import Spool, hashed
+from .dicom_spool import Spool, file_name, study_name
 
 _SUCCESS, _OUT_OF_RESOURCES, _CANNOT_UNDERSTAND = 0x0000, 0xA700, 0xC000
 # In order of preference. Deflate is missing because a small object can unpack to any size.
-_TRANSFER_SYNTAXES = [
+_TRANSFER_SYNTAXES: list[str] = [
     uid.ExplicitVRLittleEndian, uid.ImplicitVRLittleEndian, uid.ExplicitVRBigEndian,
     uid.JPEGLosslessSV1, uid.JPEGLossless, uid.JPEGLSLossless, uid.JPEG2000Lossless,
     uid.RLELossless, uid.JPEGLSNearLossless, uid.JPEG2000, uid.JPEGExtended12Bit,
@@ -62,7 +68,7 @@ class _Metered(socket.socket):
         return data
 
 
-class _MeteredTls(_Metered, ssl.SSLSocket):
+class _MeteredTls(_Metered, ssl.SSLSocket):  # type: ignore[misc]
     """The same limit on an encrypted connection."""
 
 
@@ -105,8 +111,8 @@ class Listener(ThreadedAssociationServer):
         entity.maximum_associations = limits.connections
         entity.maximum_pdu_size = 1 << 17
         entity.acse_timeout, entity.network_timeout = _GREETING_SECONDS, limits.idle_seconds
-        entity.add_supported_context(Verification)
-        handlers = [
+        entity.supported_contexts = VerificationPresentationContexts
+        handlers: list[Any] = [
             (evt.EVT_CONN_OPEN, self._on_open),
             (evt.EVT_REQUESTED, self._on_request),
             (evt.EVT_ACCEPTED, self._make_room),
@@ -154,51 +160,49 @@ class Listener(ThreadedAssociationServer):
         connection.settimeout(_GREETING_SECONDS)
         return connection
 
-    def _on_open(self, event: evt.Event) -> None:
+    def _on_open(self, event: Any) -> None:
         connection = self._connections[event.assoc] = event.assoc.dul.socket.socket
         connection.association = event.assoc
 
-    def _on_request(self, event: evt.Event) -> None:
+    def _on_request(self, event: Any) -> None:
         """Offer the storage classes that were asked for. Copying all of them would be slow."""
         asked = {one.abstract_syntax for one in event.assoc.requestor.requested_contexts}
         event.assoc.acceptor.supported_contexts += [
             build_context(kind, _TRANSFER_SYNTAXES) for kind in asked & _STORAGE_CLASSES
         ]
 
-    def _make_room(self, event: evt.Event) -> None:
+    def _make_room(self, event: Any) -> None:
         connection = self._connections[event.assoc]
         connection.room = self._limits.max_bytes + _NEGOTIATION_BYTES
         connection.settimeout(self._limits.idle_seconds)
 
-    def _on_rejection(self, event: evt.Event) -> None:
+    def _on_rejection(self, event: Any) -> None:
         sender = event.assoc.requestor
         reason = event.assoc.acceptor.primitive.reason_str
         self._log(f"{sender.address}: {sender.primitive.calling_ae_title!r} was refused: {reason}")
 
-    def _on_store(self, event: evt.Event) -> int | Dataset:
+    def _on_store(self, event: Any) -> int | Dataset:
         self._make_room(event)
         content = event.encoded_dataset()
         try:
             header = pydicom.dcmread(io.BytesIO(content), stop_before_pixels=True)
-            # With the patient's ID, so that a UID that was used twice never mixes two people.
-            study = hashed(header.StudyInstanceUID, header.get("PatientID"))
-            instance = hashed(header.SeriesInstanceUID, header.SOPInstanceUID)
+            study, file = study_name(header), file_name(header)
             if header.get("Manufacturer") == MANUFACTURER:  # our result, forwarded by the archive
                 return _SUCCESS
         except Exception:  # pydicom fails in many ways, and its messages may quote the patient
             return self._refusal(event, _CANNOT_UNDERSTAND, "it is damaged, or lacks a UID")
         try:
-            self._spool.store(study, instance, content)
+            self._spool.store(study, file, content)
         except (SlantError, OSError) as error:
             return self._refusal(event, _OUT_OF_RESOURCES, str(error))
         self._connections[event.assoc].studies |= {study}
         return _SUCCESS
 
-    def _on_control_message(self, event: evt.Event) -> None:
+    def _on_control_message(self, event: Any) -> None:
         if isinstance(event.primitive, A_RELEASE):
             self._spool.mark_released(self._connections[event.assoc].studies)
 
-    def _refusal(self, event: evt.Event, status: int, reason: str) -> Dataset:
+    def _refusal(self, event: Any, status: int, reason: str) -> Dataset:
         self._log(f"{event.assoc.requestor.address}: an object was refused: {reason}")
         return dataset(Status=status, ErrorComment=long_string(ascii(reason)[1:-1]))
 

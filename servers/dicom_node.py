@@ -20,11 +20,12 @@ from ..report.findings import Findings
 from ..report.overlay import overlay_slices
 from .connections import explained
 from .dicom_sender import Destination, deliver
-from .dicom_spool import Spool, Study, hashed
+from .dicom_spool import Spool, Study, file_name, hashed
 
 _POLL_SECONDS = 0.1
 _LONGEST_RETRY_SECONDS = 60
 _HOUR = 3600
+_ANSWERED = "its results were made before"
 
 
 @dataclass(frozen=True)
@@ -95,27 +96,31 @@ class Node:
             self._spool.forget_receipts(time.time() - self._settings.keep_seconds)
 
     def _answer(self, study: Study) -> None:
-        candidates = t1_candidates(study.images)
-        # A scanner that sends series one by one often sends the others after the T1.
-        if not candidates and not (study.released and self._spool.is_answered(f"{study.name}-*")):
+        spool, candidates = self._spool, t1_candidates(study.images)
+        if not candidates:
+            # A scanner that sends series one by one often sends the others after the T1.
+            if study.released and spool.is_answered(f"{study.name}-*"):
+                return self._discard(study, _ANSWERED)
             raise InputError("none of its series looks like a T1-weighted scan of a whole brain")
-        if not candidates or self._spool.is_answered(receipt := _receipt(study, candidates[0])):
-            self._discard(study, "its results were made before")
-            return
         scan = read_scan(study.images, choices=Choices(series=candidates[0]))
+        # A receipt reads STUDY-SERIES-IMAGES, and then "-whole" if they showed a whole brain.
+        files = {file_name(header) for header in scan.dicom.headers}
+        series = f"{study.name}-{hashed(candidates[0])}"
+        receipt, whole_before = f"{series}-{hashed(*sorted(files))}", f"{series}-*-whole"
+        if spool.is_answered(receipt) or files & spool.answered_files(whole_before):
+            return self._discard(study, _ANSWERED)
+
         result = self._segmenter.segment(scan, cancel=self._stop)
         findings = Findings.of(result.record, result._segmentation.table)
-        if not _shows_whole_brain(findings):
-            deadline = study.last_arrival + self._settings.resend_seconds
-            if not study.released and time.time() < deadline:
-                self._set_aside[study.name] = study, deadline
-                self._log(f"study {study.name}: its transfer broke off; waiting for the rest")
-                return
-            receipt += f"-{scan.volume.shape[2]}"  # so that the series is taken again if it grows
-            if self._spool.is_answered(receipt):
-                self._discard(study, "its results were made before")
-                return
-        if self._spool.commit(study, receipt, self._results(scan, result, findings)):
+        deadline = study.last_arrival + self._settings.resend_seconds
+        if _shows_whole_brain(findings):
+            receipt += "-whole"
+        elif spool.is_answered(whole_before):  # these are its last slices, beyond the brain
+            return self._discard(study, _ANSWERED)
+        elif not study.released and time.time() < deadline:
+            self._set_aside[study.name] = study, deadline
+            return self._log(f"study {study.name}: its transfer broke off; waiting for the rest")
+        if spool.commit(study, receipt, self._results(scan, result, findings)):
             outcome = "passed" if findings.passed else "FAILED"
             self._log(f"study {study.name}: {scan.volume.shape}, quality checks {outcome}")
 
@@ -168,10 +173,6 @@ class Node:
             else:
                 self._retries.pop(receipt, None)
                 self._log(f"study {name}: results delivered, and images deleted")
-
-
-def _receipt(study: Study, series_uid: str) -> str:
-    return f"{study.name}-{hashed(series_uid)}"
 
 
 def _shows_whole_brain(findings: Findings) -> bool:

@@ -8,6 +8,7 @@ import ssl
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pydicom
 from pydicom import Dataset, uid
@@ -71,7 +72,7 @@ def _associate(files: Sequence[Path], destination: Destination, own_title: str) 
             entity.add_requested_context(kind, syntax)
         entity.add_requested_context(kind, _UNCOMPRESSED)
     try:
-        association = entity.associate(
+        association: Any = entity.associate(
             destination.host,
             destination.port,
             ae_title=destination.title,
@@ -92,7 +93,7 @@ def _associate(files: Sequence[Path], destination: Destination, own_title: str) 
     raise NotDelivered(f"{destination} cannot be reached{hint}")
 
 
-def _send_without_delay(event: evt.Event) -> None:
+def _send_without_delay(event: Any) -> None:
     with contextlib.suppress(OSError):
         event.assoc.dul.socket.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 

@@ -2,7 +2,7 @@
 
     incoming/STUDY/images/    received, and not yet segmented
     outgoing/RECEIPT/         the same folder, renamed once all its results/ are on disk
-    answered/RECEIPT          an empty file, which stays after the folder has been deleted
+    answered/RECEIPT          the names of its images, which stay after the folder is deleted
 
 Each step is one rename or one deletion, so that a node that is killed can go on where it was.
 All names are hashes: nothing that a sender chose becomes part of a path or a log.
@@ -21,6 +21,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import filelock
+from pydicom import Dataset
 
 from ..core.errors import InputError, SlantError
 from ..core.files import ensure_writable, write_files
@@ -50,6 +51,16 @@ class Study:
 def hashed(*parts: object) -> str:
     """A name that stands for the parts, and does not reveal them."""
     return hashlib.sha256(repr([str(part) for part in parts]).encode()).hexdigest()[:20]
+
+
+def study_name(header: Dataset) -> str:
+    """The name of an object's study. The patient's ID counts, so that two people never mix."""
+    return hashed(header.StudyInstanceUID, header.get("PatientID"))
+
+
+def file_name(header: Dataset) -> str:
+    """The name of an object's file in its study."""
+    return f"{hashed(header.SeriesInstanceUID, header.SOPInstanceUID)}.dcm"
 
 
 class Spool:
@@ -92,11 +103,11 @@ class Spool:
         """Let another node use the folder."""
         self._owner.release()
 
-    def store(self, name: str, instance: str, content: bytes) -> None:
+    def store(self, name: str, filename: str, content: bytes) -> None:
         """Add a file to the study ``name``, or replace it. It is on disk when this returns."""
         with self._lock:
             study = self._studies.get(name) or Study(name, self._incoming / name, 0, 0)
-            file = study.images / f"{instance}.dcm"
+            file = study.images / filename
             growth = len(content) - (file.stat().st_size if file.exists() else 0)
             if study.size + growth > self._study_bytes:
                 raise NoRoom(f"the study is over the limit of {self._study_bytes >> 20} MB")
@@ -125,9 +136,17 @@ class Spool:
         return note
 
     def is_answered(self, receipt: str) -> bool:
-        """Whether results were made under this receipt, which may end in the wildcard ``*``."""
+        """Whether results were made under this receipt, which may hold the wildcard ``*``."""
         # In this order, since a receipt is written before its folder is deleted.
         return any(self._outgoing.glob(receipt)) or any(self._answered.glob(receipt))
+
+    def answered_files(self, receipt: str) -> set[str]:
+        """The names of the images of the studies for which `is_answered` holds."""
+        names: set[str] = set()
+        with self._lock:
+            for job in self._outgoing.glob(receipt):
+                names.update(file.name for file in job.glob("images/*"))
+        return names.union(*(kept.read_text().split() for kept in self._answered.glob(receipt)))
 
     def commit(self, study: Study, receipt: str, results: Iterable[bytes]) -> bool:
         """Hand a study's results over for delivery. Returns False if it has changed meanwhile."""
@@ -163,11 +182,12 @@ class Spool:
 
     def delivered(self, receipt: str) -> None:
         """Delete the images of a study whose results have all arrived, and keep its receipt."""
-        (self._answered / receipt).touch()
+        job, names = self._outgoing / receipt, self.answered_files(receipt)
+        write_files({self._answered / receipt: "\n".join(sorted(names)).encode()})
         _flush(self._answered)
-        shutil.rmtree(self._outgoing / receipt)
         with self._lock:
-            del self._undelivered[self._outgoing / receipt]
+            shutil.rmtree(job)
+            del self._undelivered[job]
 
     def forget_receipts(self, before: float) -> None:
         """Delete the receipts that are older than a time, in seconds since the epoch."""

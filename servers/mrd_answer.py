@@ -24,8 +24,6 @@ _EXTRAS = {"sendoverlay": "overlay", "sendreport": "report", "sendoriginal": "so
 _SWITCHES = {"true": True, "1": True, "false": False, "0": False}
 _NOT_ANATOMY = (ismrmrd.IMTYPE_PHASE, ismrmrd.IMTYPE_IMAG)
 
-Message = ismrmrd.Image | str
-
 
 def extras_asked(parameters: object, default: Collection[str] = ()) -> frozenset[str]:
     """Which of "overlay", "report" and "source" to send.
@@ -56,7 +54,7 @@ def answer(
     images: Sequence[ismrmrd.Image | BadImage],
     extras: Collection[str] = (),
     log: Callable[[str], None] = lambda line: None,
-) -> Iterator[Message]:
+) -> Iterator[ismrmrd.Image | str]:
     """Segment each series, and yield the images and texts to send back.
 
     A series that cannot be segmented gives a text that says why, and does not affect the others.
@@ -99,7 +97,7 @@ def _answer_series(
     extras: Collection[str],
     indices: Iterator[int],
     log: Callable[[str], None],
-) -> Iterator[Message]:
+) -> Iterator[ismrmrd.Image | str]:
     for image in images:
         if isinstance(image, BadImage):
             raise InputError(image.problem)

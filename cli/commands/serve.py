@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ...core.errors import InputError, require
+from ...report.dicom import SEG_FORMS
 from ..display import Display
 from ..options import add_model_options, model_options, positive
 
@@ -54,7 +55,7 @@ def _add_dicom_arguments(parser: argparse.ArgumentParser) -> None:
     add("--ae-title", type=_ae_title, metavar="AE", help="the node's own (default: SLANTRT)")
     add("--allow-ae", type=_ae_title, nargs="+", action="extend", metavar="AE",
         help="the calling AE titles to accept (default: any)")  # fmt: skip
-    add("--dicom-seg-form", choices=("binary", "deflated", "labelmap"),
+    add("--dicom-seg-form", choices=SEG_FORMS,
         help="how the SEG is stored (default: binary)")  # fmt: skip
     add("--study-wait", type=positive, metavar="SECONDS",
         help="a study is complete after so long without an image (default: 30)")  # fmt: skip

@@ -1,1 +1,3 @@
 """Results as DICOM objects that join the study of the source images."""
+
+SEG_FORMS = ("binary", "deflated", "labelmap")  # how a Segmentation may be stored

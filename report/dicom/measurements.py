@@ -26,7 +26,7 @@ def measurement_report(
 ) -> Dataset:
     """A report with a measurement group for each segment of ``seg``, then those of the summary."""
     segments = [segment for segment in seg.SegmentSequence if segment.SegmentNumber]
-    groups = [
+    groups: list[sr.MeasurementsAndQualitativeEvaluations] = [
         _region_group(label, segment, seg, source, findings)
         for label, segment in zip(regions, segments, strict=True)
     ]

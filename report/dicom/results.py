@@ -5,7 +5,8 @@ from __future__ import annotations
 from ...core.errors import InputError, require
 from ...core.volume import Volume
 from ...imaging.formats.dicom import Series
-from ..findings import SEG_FORMS, Findings
+from ..findings import Findings
+from . import SEG_FORMS
 
 
 def dicom_results(
