@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 from highdicom import sr
 from pydicom import Dataset, uid
@@ -26,7 +27,7 @@ def measurement_report(
 ) -> Dataset:
     """A report with a measurement group for each segment of ``seg``, then those of the summary."""
     segments = [segment for segment in seg.SegmentSequence if segment.SegmentNumber]
-    groups: list[sr.MeasurementsAndQualitativeEvaluations] = [
+    groups: list[Any] = [
         _region_group(label, segment, seg, source, findings)
         for label, segment in zip(regions, segments, strict=True)
     ]
