@@ -26,6 +26,8 @@ HARMONISATION = "harmonisation.npz"
 ATLASES = "atlases.npz"
 POSITIONS = "positions.npz"
 _PLAIN_NAME = re.compile(r"\w[\w.-]*", re.ASCII)
+# Not the split graphs of format 1: nothing reads those, but they stay part of their bundle.
+_NETWORK_FILE = re.compile(r"(?!.*\.(body|step\d+)\.onnx$).*\.(onnx|bin)")
 
 
 class Bundle:
@@ -105,13 +107,13 @@ class Bundle:
 
 
 def write_manifest(folder: Path, manifest: Manifest) -> Bundle:
-    """Seal a folder: list every file that the manifest's networks and recipe use."""
-    names = {name for name in manifest.files if not name.endswith((".onnx", ".bin"))}
+    """Write manifest.json, with the checksum of every file that its networks and recipe use."""
+    names = {name for name in manifest.files if not _NETWORK_FILE.fullmatch(name)}
     data = TEMPLATE, MASK, PROBES, HARMONISATION, ATLASES, POSITIONS
     names |= {name for name in data if (folder / name).exists()}
     for network in manifest.networks.values():
         for graphs in filter(None, (network.graphs, network.int8)):
-            names |= {*graphs.models, *graphs.weights}
+            names |= {graphs.whole, *graphs.weights}
     files = {name: manifest.files.get(name) or sha256(folder / name) for name in sorted(names)}
     stored = dataclasses.asdict(dataclasses.replace(manifest, files=files))
     fields = {"format": FORMAT, "checksum": checksum(stored), **stored}

@@ -8,8 +8,7 @@ from typing import Literal
 from .errors import InputError
 from .labels import LabelTable
 from .plan import Plan, Tile, Windows
-from .steps import DEFAULT_PERCENTILES, Orient, by, check_size, intensity_steps
-from .steps import Step as Preprocessing
+from .steps import DEFAULT_PERCENTILES, Orient, Step, by, check_size, intensity_steps
 from .volume import Triple
 
 FORMAT = 2
@@ -41,7 +40,7 @@ class Recipe:
     landmarks: tuple[float, ...] = ()
     atlas_patches: int = 0  # M-FCN: how many atlas patches accompany each patch of the scan
     percentiles: tuple[float, float] = DEFAULT_PERCENTILES  # of the intensity rule "percentile"
-    steps: tuple[Preprocessing, ...] | None = None
+    steps: tuple[Step, ...] | None = None
     # Whether scans are T1-weighted heads. Only then are they aligned, and checked as brains.
     t1_head: bool = True
     near_brain_only: bool = False  # nothing far from the template's brain is labelled, or computed
@@ -60,7 +59,7 @@ class Recipe:
             raise InputError("a recipe with steps has native space and no other intensity rule")
 
     @classmethod
-    def of_steps(cls, steps: tuple[Preprocessing, ...], t1_head: bool) -> Recipe:
+    def of_steps(cls, steps: tuple[Step, ...], t1_head: bool) -> Recipe:
         return cls("native", "none", bias_correction=False, steps=steps, t1_head=t1_head)
 
     @property
@@ -88,50 +87,14 @@ class Recipe:
 
 
 @dataclass(frozen=True)
-class Window:
-    """A tensor of which a step reads the neighbourhood of each 2x2x2 cell."""
-
-    tensor: str
-    channels: int
-    stride: int  # 1: a window of 4x4x4 voxels. 2: one of 3x3x3 cells
-    edge: bool = False  # beyond the tile, repeat the edge instead of reading zeros
-
-
-@dataclass(frozen=True)
-class Step:
-    """A graph from windows (voxels, cells, channels) to a tensor (8, cells, channels)."""
-
-    graph: str
-    windows: tuple[Window, ...]
-    tensor: str
-
-
-@dataclass(frozen=True)
-class Split:
-    """The same network as a body and a tail, so that a CPU never holds all class scores.
-
-    ``cells``: the steps run only on cells whose vote matters. ``lattice``: the one step runs on
-    each of the eight interleaved half-resolution lattices. ``resize``: the body's scores are
-    upsampled a plane at a time.
-    """
-
-    kind: Literal["cells", "lattice", "resize"]
-    body: str
-    steps: tuple[Step, ...] = ()
-
-
-@dataclass(frozen=True)
 class Graphs:
-    """ONNX files. ``whole`` maps ``image`` (1, C, x, y, z) to ``scores`` (1, K, x, y, z)."""
+    """A network's ONNX file, and the files that hold its weights.
+
+    The graph maps ``image`` (1, channels, x, y, z) to ``scores`` (1, classes, x, y, z).
+    """
 
     whole: str
     weights: tuple[str, ...]
-    split: Split | None = None
-
-    @property
-    def models(self) -> tuple[str, ...]:
-        parts = (self.split.body, *(s.graph for s in self.split.steps)) if self.split else ()
-        return self.whole, *parts
 
 
 @dataclass(frozen=True)

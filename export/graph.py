@@ -9,13 +9,12 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from ..core.manifest import Window
 from ..core.volume import Array, Triple
 
 Dims = Sequence[int | str]
@@ -24,27 +23,25 @@ OPSET = 17  # the newest that every supported TensorRT reads in full
 
 
 @dataclass(frozen=True)
-class StepGraph:
-    model: onnx.ModelProto
-    windows: tuple[Window, ...]
-    tensor: str
-
-
-@dataclass(frozen=True)
 class Exported:
-    """One network's graphs, and the source that they must agree with."""
+    """One network's graph, and the source that it must agree with.
+
+    Attributes:
+        whole: Maps ``image`` (1, channels, x, y, z), and perhaps ``position``, to ``scores``.
+        source: Gives those scores, (1, outputs, x, y, z), from the same inputs as arrays.
+        outputs: The number of score channels.
+        probe_shape: The input size at which the two are compared, and engines test themselves.
+        classes: The class of each output, if not 0, 1, 2 and so on.
+        source_at: For a large probe, in place of ``source``. It takes voxels (n, 3) after the
+            same inputs, and gives their scores (n, outputs).
+    """
 
     whole: onnx.ModelProto
-    source: Callable[..., Array]  # from the image, and the position if the graph takes one
+    source: Callable[..., Array]
     outputs: int
     probe_shape: Triple
     channels: int = 1
-    kind: Literal["cells", "lattice", "resize"] = "cells"
-    body: onnx.ModelProto | None = None
-    steps: tuple[StepGraph, ...] = ()
-    classes: tuple[int, ...] | None = None  # of each output, if not 0, 1, 2...
-    # For a large probe, in place of ``source``: the scores (n, classes) at voxels (n, 3), which
-    # follow the image and any position as its last argument.
+    classes: tuple[int, ...] | None = None
     source_at: Callable[..., Array] | None = None
 
 
@@ -63,13 +60,12 @@ class Graph:
         return name
 
     def op(self, kind: str, *inputs: Any, name: str = "", **attributes: Any) -> str:
-        """Inputs are tensor names or constants."""
-        return self.ops(kind, inputs, [name or f"{kind.lower()}{next(self._numbers)}"], attributes)[
-            0
-        ]
+        """Add a node with one output. Its inputs are tensor names or constants."""
+        name = name or f"{kind.lower()}{next(self._numbers)}"
+        return self.ops(kind, inputs, [name], attributes)[0]
 
     def ops(
-        self, kind: str, inputs: Sequence[Any], names: list[str], attributes: dict
+        self, kind: str, inputs: Sequence[Any], names: list[str], attributes: Mapping[str, Any]
     ) -> list[str]:
         sources = []
         for position, value in enumerate(inputs):
@@ -95,6 +91,7 @@ class Graph:
         )  # fmt: skip
 
     def upconv(self, x: str, layer: str) -> str:
+        """A 2x2x2 transposed convolution that doubles the size."""
         weight, bias = self.state[f"{layer}.weight"], self.state[f"{layer}.bias"]
         shape = {"kernel_shape": [2] * 3, "strides": [2] * 3}
         return self.op("ConvTranspose", x, weight, bias, name=layer, **shape)
@@ -109,22 +106,12 @@ class Graph:
         return self.op("InstanceNormalization", x, scale, shift, name=f"{x}.norm", epsilon=1e-5)
 
     def double(self, x: str) -> str:
+        """Trilinear upsampling by two."""
         return self.op("Resize", x, "", [1.0, 1.0, 2.0, 2.0, 2.0], mode="linear")
 
     def resize_like(self, x: str, channels: int, like: str) -> str:
         size = self.op("Concat", [1, channels], self.op("Shape", like, start=2), axis=0)
         return self.op("Resize", x, "", "", size, mode="linear")
-
-    def channels_last(self, x: str) -> str:
-        return self.op("Transpose", x, perm=[0, 2, 3, 4, 1])
-
-    def along_window(
-        self, x: str, before: int, length: int, combine: Callable[[list[str]], list[str]]
-    ) -> str:
-        """Replace the ``length`` slices along one axis of a window by sums of them."""
-        x = self.op("Reshape", x, [before, length, -1])
-        parts = self.ops("Split", [x], [f"{x}.{i}" for i in range(length)], {"axis": 1})
-        return self.op("Concat", *combine(parts), axis=1)
 
     def model(self, outputs: Mapping[str, tuple[str, Dims]]) -> onnx.ModelProto:
         """The part of the graph that the outputs depend on, with these names for them."""

@@ -9,7 +9,7 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from ..core.manifest import Graphs, Split, Step
+from ..core.manifest import Graphs
 from .graph import Exported
 
 _INLINE_BYTES = 512  # shapes and scales stay in the graph, where shape inference can read them
@@ -21,17 +21,8 @@ class GraphStore:
         self._places: dict[bytes, tuple[str, int]] = {}
 
     def add(self, name: str, exported: Exported) -> Graphs:
-        parts = {"": exported.whole}
-        split = None
-        if exported.body is not None:
-            parts[".body"] = exported.body
-            steps = []
-            for number, step in enumerate(exported.steps, 1):
-                parts[f".step{number}"] = step.model
-                steps.append(Step(f"{name}.step{number}.onnx", step.windows, step.tensor))
-            split = Split(exported.kind, f"{name}.body.onnx", tuple(steps))
-        files = {f"{name}{part}.onnx": model for part, model in parts.items()}
-        return Graphs(f"{name}.onnx", self.write(name, files), split)
+        """Save a network's graph as NAME.onnx, and its new weights in NAME.bin."""
+        return Graphs(f"{name}.onnx", self.write(name, {f"{name}.onnx": exported.whole}))
 
     def write(self, name: str, models: dict[str, onnx.ModelProto]) -> tuple[str, ...]:
         """Save models under their file names, and return the weight files that they use."""

@@ -8,9 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ..core.errors import InputError, SlantError, summary
-from ..core.threads import cores
 from ..core.volume import Array
-from ..engine import libraries
+from ..engine.cpu.selftest import scores_at
 from ..engine.probe import probe_input, probe_voxels
 from .graph import Exported
 
@@ -43,7 +42,7 @@ def verify(graph: Path, exported: Exported, block: Array, position: Array | None
             expected = exported.source(*inputs.values()).reshape(exported.outputs, -1)[:, voxels]
     except RuntimeError as error:
         raise InputError(f"its layers do not fit together: {error}") from error
-    found = _run(graph, inputs).reshape(exported.outputs, -1)[:, voxels]
+    found = _run(graph, inputs, voxels).T
     difference = _relative_error(found, expected)
     if not difference <= _TOLERANCE:
         raise SlantError(
@@ -62,14 +61,9 @@ def agrees(found: Array, expected: Array) -> bool:
     return _relative_error(found, expected) <= _TOLERANCE
 
 
-def _run(graph: Path, inputs: dict[str, Array]) -> Array:
-    core = libraries.openvino().Core()
-    settings = {"INFERENCE_PRECISION_HINT": "f32", "INFERENCE_NUM_THREADS": cores(None)}
+def _run(graph: Path, inputs: dict[str, Array], voxels: Array) -> Array:
     try:
-        model = core.read_model(graph)
-        model.reshape({name: list(array.shape) for name, array in inputs.items()})
-        compiled = core.compile_model(model, "CPU", settings | {"ENABLE_CPU_PINNING": False})
-        return np.asarray(compiled(inputs, share_outputs=True)[0])
+        return scores_at(graph, inputs["image"], voxels, inputs.get("position"))
     except RuntimeError as error:
         raise InputError(f"OpenVINO cannot run this network: {summary(error)}") from error
 

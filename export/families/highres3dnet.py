@@ -10,12 +10,12 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from ...core.labels import LabelTable, braincolor
-from ...core.manifest import Recipe, Window
+from ...core.manifest import Recipe
 from ...core.plan import Windows
 from ...core.volume import Array
 from ..checkpoints import State
 from ..design import Design
-from ..graph import ANY_SIZE, Exported, Graph, StepGraph
+from ..graph import ANY_SIZE, Exported, Graph
 from ..layout import Layout, lay_out
 from ..request import Request, Source
 from ..sources import as_function, filled
@@ -167,26 +167,12 @@ def _group(g: Graph, x: str, group: int, dilation: int) -> str:
     return x
 
 
-def _tail(g: Graph, x: str, dilation: int) -> str:
-    x = _group(g, _group(g, x, 2, dilation), 3, 2 * dilation)
-    return g.conv(g.relu(g.conv(x, _layer("block.4", 0))), _layer("block.6", 0))
-
-
 def export_highres3dnet(state: State) -> Exported:
     source = as_function(filled(HighRes3DNet, state))
     g = Graph(_fold_norms(state))
     x = g.relu(g.conv(g.input("image", (1, 1, *ANY_SIZE)), _layer("block.0", 1)))
-    features = _group(g, x, 1, 1)
-
-    half = Graph(g.state)  # on every second voxel, each dilation is half as large
-    x = half.op("Transpose", half.input("features", (1, *ANY_SIZE, 16)), perm=[0, 4, 1, 2, 3])
-    tail = half.model({"scores": (half.channels_last(_tail(half, x, 1)), (1, *ANY_SIZE, CLASSES))})
-    return Exported(
-        g.model({"scores": (_tail(g, features, 2), (1, CLASSES, *ANY_SIZE))}),
-        source,
-        outputs=CLASSES,
-        probe_shape=(24, 26, 27),
-        kind="lattice",
-        body=g.model({"features": (g.channels_last(features), (1, *ANY_SIZE, 16))}),
-        steps=(StepGraph(tail, (Window("features", 16, stride=1),), "scores"),),
-    )
+    for group, dilation in ((1, 1), (2, 2), (3, 4)):
+        x = _group(g, x, group, dilation)
+    x = g.conv(g.relu(g.conv(x, _layer("block.4", 0))), _layer("block.6", 0))
+    model = g.model({"scores": (x, (1, CLASSES, *ANY_SIZE))})
+    return Exported(model, source, CLASSES, probe_shape=(24, 26, 27))

@@ -24,7 +24,6 @@ from ..layout import Layout, lay_out
 from ..request import Request, Source
 from ..sources import as_function, filled
 from ..template import Template, find_template
-from ..winograd import convolution_step
 
 AXES = (2, 0, 1)  # it sees (z, x, y)
 _ENCODER = (1, 32, 64, 64, 128, 128, 256, 256, 512)
@@ -117,26 +116,9 @@ def export_slant(state: State) -> Exported:
     for i in _DECODER:
         x = g.relu(g.conv(x, f"dc{i}.0") if i % 3 else g.upconv(x, f"dc{i}.0"))
         if i % 3 == 0:
-            joined = x, skips.pop()
-            x = g.op("Concat", *joined, axis=1, name=f"dc{i}.joined")
-
-    # The last two layers are 70% of the arithmetic, and no normalisation follows them.
-    features = {"upsampled": 133, "skipped": 64}
-    body = {
-        name: (g.channels_last(tensor), (1, *ANY_SIZE, width))
-        for (name, width), tensor in zip(features.items(), joined, strict=True)
-    }
-    return Exported(
-        g.model({"scores": (x, (1, 133, *ANY_SIZE))}),
-        source,
-        outputs=133,
-        probe_shape=(24, 24, 32),
-        body=g.model(body),
-        steps=(
-            convolution_step(g, "dc2.0", features, "decoded"),
-            convolution_step(g, "dc1.0", {"decoded": 133}, "scores"),
-        ),
-    )
+            x = g.op("Concat", x, skips.pop(), axis=1, name=f"dc{i}.joined")
+    model = g.model({"scores": (x, (1, 133, *ANY_SIZE))})
+    return Exported(model, source, outputs=133, probe_shape=(24, 24, 32))
 
 
 def _harmonisation(path: Path, template: Template) -> dict[str, Array]:

@@ -180,6 +180,4 @@ def export_voxhrnet(state: State) -> Exported:
         as_function(source),
         outputs=classes,
         probe_shape=(49, 45, 42),
-        kind="resize",
-        body=g.model({"scores": (g.channels_last(small), (1, "a", "b", "c", classes))}),
     )

@@ -2,6 +2,7 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import slantrt
@@ -9,7 +10,7 @@ from slantrt.api.records import Record
 from slantrt.core.bundle import Bundle, checksum
 from slantrt.core.files import replacing_folder
 from tests.support.fuzzing import mutated_json
-from tests.support.networks import labels_of
+from tests.support.networks import QUICK, labels_of
 from tests.support.shared import mean_dice, voxels
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -103,3 +104,27 @@ def test_what_format_2_stored_still_opens():
     """It was built from stored/nnunet/plain, and is never regenerated either."""
     scan, expected = (STORED / f"nnunet/plain/{name}.nii.gz" for name in ("scan", "labels"))
     assert mean_dice(labels_of(STORED / "format-2", scan), voxels(expected)) > 0.99
+
+
+def test_inspect_says_what_a_bundle_is(cli):
+    code, out, _ = cli("inspect", STORED / "format-2")
+    assert code == 0
+    for fact in (
+        "family nnunet", "stored axis order", "1.3x1.25x5 mm (cubic)", "fold_0, fold_1", "4 views",
+        "windows of 24x16x8", "2 Left two", "no precision was checked", "Engines", "GB on this CPU",
+    ):  # fmt: skip
+        assert fact in out
+    code, out, _ = cli("inspect", STORED / "format-1")
+    assert code == 0 and "align to the template" in out and "int8" in out
+    assert cli("inspect", STORED)[0] == 2
+
+
+def test_inspect_names_the_layers_that_miss_the_fast_path(cli, tmp_path):
+    onnx = pytest.importorskip("onnx")
+    from slantrt.export.graph import ANY_SIZE, Graph
+
+    g = Graph({"a.weight": np.ones((2, 1, 1, 1, 1)), "b.weight": np.ones((2, 2, 1, 1, 1))})
+    x = g.op("Sin", g.conv(g.input("image", (1, 1, *ANY_SIZE)), "a"), name="wave")
+    onnx.save(g.model({"out": (g.conv(x, "b"), (1, 2, *ANY_SIZE))}), tmp_path / "own.onnx")
+    _, out, _ = cli("inspect", slantrt.build(tmp_path / "own.onnx", tmp_path / "b", **QUICK))
+    assert "wave (Sin)" in out or "no kernels" in out

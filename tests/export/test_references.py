@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from contextlib import closing
 from functools import partial
 
 import nibabel as nib
@@ -19,38 +20,30 @@ from slantrt.core.bundle import HARMONISATION, Bundle
 from slantrt.core.labels import braincolor
 from slantrt.core.plan import SLANT_TILE, Box, Plan, Tile, slant_boxes
 from slantrt.core.progress import Monitor
-from slantrt.engine.cpu.backends import OnnxRuntime, OpenVino
-from slantrt.engine.cpu.network import load_network
-from slantrt.engine.cpu.runner import HostRunner
-from slantrt.engine.runner import Limits
+from slantrt.engine.cpu.backends import OnnxRuntime
+from slantrt.engine.cpu.opening import open_cpu
+from slantrt.engine.cpu.selftest import scores_at
+from slantrt.engine.request import Request
 from slantrt.export.families import slant
 from slantrt.export.families.highres3dnet import label_mapping
 from slantrt.export.families.voxhrnet import export_voxhrnet
+from slantrt.export.request import make_request
 from slantrt.export.store import GraphStore
 from slantrt.models import default_file
 from tests.support import processes
 from tests.support.checkpoints import save_as_pytorch_0_2, save_modern
+from tests.support.gpu import assert_builds_for_every_gpu
+from tests.support.networks import QUICK
 from tests.support.shared import mean_dice, seeded, shared, voxels
 
-QUICK = {"target": "cpu", "check_precision": False}
+pytestmark = pytest.mark.slow
 
 
-def scores(folder, graphs, image, backend, needed=None):
-    shape, parts = image.shape[2:], []
-    network = load_network(backend, graphs, folder.joinpath, 1, shape, 2)
-    needed = np.ones(shape, bool) if needed is None else needed
-    network.evaluate(image, needed, lambda at, part: parts.append((at, part.copy())))
-    result = np.zeros((image.size, parts[0][1].shape[1]), np.float32)
-    for at, part in parts:
-        result[at] = part
-    return result.T.reshape(1, -1, *shape)
-
-
-def each_way(folder, graphs, image):
-    """The whole graph that a GPU runs, and the split one on both CPU back ends."""
-    yield OnnxRuntime.open(str(folder / graphs.whole), 2).run(None, {"image": image})[0]
-    for backend in (OpenVino("fp32", 2), OnnxRuntime(2)):
-        yield scores(folder, graphs, image, backend)
+def each_way(path, image):
+    """A graph's scores from ONNX Runtime, and from the CPU engine."""
+    scores = OnnxRuntime.open(str(path), 2).run(None, {"image": image})[0]
+    yield scores
+    yield scores_at(path, image, np.arange(image.size)).T.reshape(scores.shape)
 
 
 @pytest.fixture(scope="module")
@@ -128,26 +121,11 @@ def test_slant_8_from_a_plain_folder_with_a_matlab_7_3_model(extra, tmp_path):
 
 def test_the_slant_graph_matches_the_original(slant27):
     reference = np.load(shared("reference/networks/slant-unet.npz"))
-    for found in each_way(
-        slant27.folder, slant27.manifest.networks["1_1_1"].graphs, reference["input"]
-    ):
+    for found in each_way(slant27.folder / "1_1_1.onnx", reference["input"]):
         np.testing.assert_allclose(found, reference["output"], atol=2e-3)
 
 
-@pytest.mark.parametrize(
-    ("precision", "kernels"), [("fp32", ""), ("bf16", "off"), ("bf16", "auto")]
-)
-def test_skipping_leaves_the_needed_scores_bit_for_bit(slant27, precision, kernels, monkeypatch):
-    monkeypatch.setenv("SLANTRT_KERNELS", kernels)
-    image = np.load(shared("reference/networks/slant-unet.npz"))["input"]
-    graphs, backend = slant27.manifest.networks["1_1_1"].graphs, OpenVino(precision, 2)
-    needed = np.random.default_rng(0).random(image.shape[2:]) < 0.01
-    full, sparse = (scores(slant27.folder, graphs, image, backend, n)[0] for n in (None, needed))
-    assert np.array_equal(sparse[:, needed], full[:, needed])
-    assert sparse.any(axis=0).mean() < 0.15
-
-
-@pytest.mark.parametrize(("precision", "least"), [("fp32", 0.999), ("bf16", 0.98)])
+@pytest.mark.parametrize(("precision", "least"), [("fp32", 0.999), ("fp16", 0.99)])
 def test_a_full_slant_tile_matches_the_original(slant27, precision, least):
     reference, whole = (
         np.load(shared("reference/networks/slant-tile.npz")),
@@ -155,8 +133,8 @@ def test_a_full_slant_tile_matches_the_original(slant27, precision, least):
     )
     first, rescale = slant27.manifest.plan.tiles[0], slant27.manifest.plan.rescale_tiles
     plan = Plan(SLANT_TILE, (Tile(first.network, whole, whole, first.axes),), "vote", rescale)
-    runner = HostRunner(slant27, OpenVino(precision, 2), precision, Limits())
-    found = runner.run(reference["tile"][None], plan, Monitor()).classes
+    with closing(open_cpu(slant27, Request("cpu", precision=precision))) as runner:
+        found = runner.run(reference["tile"][None], plan, Monitor()).classes
     assert (found == reference["classes"]).mean() >= least
 
 
@@ -166,6 +144,14 @@ def test_full_size_slant_tiles_compile_in_fp16(slant27):
     sizes = [path.stat().st_size for path in slant27.folder.glob("engines/*.plan")]
     assert len(sizes) == 2
     assert all(40e6 < size < 60e6 for size in sizes)  # FP32 weights alone would take 95 MB
+    assert_builds_for_every_gpu(slant27)
+
+
+def test_one_unet_takes_the_whole_template_at_the_size_of_a_tile(extra):
+    request = make_request([extra.parent / "common.pth"], {"tiles": 1})
+    design = slant.design(request)
+    assert design.recipe.grid == design.plan.shape == SLANT_TILE
+    assert [tile.network_shape for tile in design.plan.tiles] == [(88, 96, 128)]
 
 
 def test_build_refuses_a_graph_that_differs_from_its_source(extra, tmp_path, monkeypatch):
@@ -179,7 +165,7 @@ def test_build_refuses_a_graph_that_differs_from_its_source(extra, tmp_path, mon
 def test_voxhrnet_matches_the_original(tmp_path, name):
     reference = np.load(shared(f"reference/networks/{name}.npz"))
     graphs = GraphStore(tmp_path).add("net", export_voxhrnet(seeded(name)))
-    for found in each_way(tmp_path, graphs, reference["input"]):
+    for found in each_way(tmp_path / graphs.whole, reference["input"]):
         np.testing.assert_allclose(
             found[..., ::3, ::3, ::3], reference["output_every_3rd"], atol=2e-3
         )
@@ -203,8 +189,7 @@ def test_highres3dnet_on_colin27_matches_the_original_under_4_gb(tmp_path):
     bundle = slantrt.build(
         shared("data/highres3dnet/weights.pth"), tmp_path / "hr", tiles=1, **QUICK
     )
-    precision = "bf16" if OpenVino("bf16", 1)._bf16 else "fp32"
-    options = "--model", bundle, "-o", tmp_path, "--device", "cpu", "--precision", precision
+    options = "--model", bundle, "-o", tmp_path, "--device", "cpu", "--precision", "fp16"
     assert processes.peak_megabytes("run", shared("data/heads/colin27_t1.nii.gz"), *options) < 4000
     table, classes, _ = label_mapping()
     original = voxels(shared("reference/networks/highres3dnet-colin27.nii.gz"))
