@@ -1,55 +1,56 @@
-"""NIfTI output that lies exactly on its input, whichever form a viewer believes."""
+"""NIfTI output that lies exactly on its input, whether a viewer believes the qform or the sform."""
 
 from __future__ import annotations
 
-import gzip
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import nibabel as nib
-import numpy as np
-
+from ..core.errors import InputError
 from ..core.volume import Volume, c_order
+from .formats.nifti_header import MAKER, NIFTI1_SIZE, Geometry, encode_header
+from .formats.streams import read_start
 
-_MAKER = b"slantrt"
-_GEOMETRY = (
-    "qform_code", "sform_code", "quatern_b", "quatern_c", "quatern_d", "qoffset_x", "qoffset_y",
-    "qoffset_z", "srow_x", "srow_y", "srow_z",
-)  # fmt: skip
+if TYPE_CHECKING:
+    import nibabel as nib
+
+try:
+    from isal import isal_zlib as fast_zlib  # six times as fast on labels, where it has been built
+except ImportError:
+    fast_zlib = zlib  # type: ignore[misc]
+
+_GZIP = 31  # zlib's window size that asks for a gzip header, which then holds no time or name
 
 
-def nifti_image(volume: Volume, like: Any = None) -> nib.Nifti1Image:
-    """``like`` is the input's NIfTI header, if it had one."""
-    header = nib.Nifti1Header()
-    header.set_data_shape(volume.shape)
-    header.set_data_dtype(volume.data.dtype)
-    header["descrip"] = _MAKER
-    if like is None:
-        header.set_qform(volume.affine, "scanner")
-        header.set_sform(volume.affine, "scanner")
-        header.set_xyzt_units("mm")
-    else:
-        for field in _GEOMETRY:
-            header[field] = like[field]
-        header["pixdim"][:4] = -1 if like["pixdim"][0] < 0 else 1, *np.abs(like["pixdim"][1:4])
-        header["xyzt_units"] = like["xyzt_units"] & 7
+def nifti_image(volume: Volume, like: Geometry | None = None) -> nib.Nifti1Image:
+    """A nibabel image with the geometry ``like`` of the input, or else the volume's own affine."""
+    import nibabel as nib
+
+    header = nib.Nifti1Header(_header(volume, like)[:NIFTI1_SIZE], check=False)
     image = nib.Nifti1Image(volume.data, header.get_best_affine(), header)
     image.header.set_slope_inter(1, 0)
     return image
 
 
-def encode_nifti(volume: Volume, like: Any = None, level: int = 1) -> bytes:
-    """The bytes of a .nii.gz file. Labels pack well at the fastest level."""
-    stored = volume.with_data(c_order(volume.data.T).T)
-    return gzip.compress(nifti_image(stored, like).to_bytes(), level, mtime=0)
+def encode_nifti(volume: Volume, like: Geometry | None = None, level: int = 1) -> bytes:
+    """The bytes of a .nii.gz file with the image of `nifti_image`.
+
+    ``level`` is gzip's, from 1 to 9. Labels pack well at the fastest.
+    """
+    library: Any = fast_zlib if level == 1 else zlib
+    packer = library.compressobj(level, wbits=_GZIP)
+    parts = _header(volume, like), c_order(volume.data.T).data
+    return b"".join([*map(packer.compress, parts), packer.flush()])
+
+
+def _header(volume: Volume, like: Geometry | None) -> bytes:
+    return encode_header(volume.data, like or Geometry.of_affine(volume.affine))
 
 
 def is_foreign(path: Path) -> bool:
-    """Whether a .nii.gz file is there that another program wrote."""
+    """Whether there is a NIfTI file at this path that another program wrote."""
     try:
-        with gzip.open(path) as file:
-            header = file.read(348)
-    except (OSError, EOFError, zlib.error):
+        header = read_start(path, NIFTI1_SIZE)
+    except InputError:
         return False
-    return len(header) == 348 and not header[148:].startswith(_MAKER)
+    return len(header) == NIFTI1_SIZE and not header[148:].startswith(MAKER)

@@ -2,72 +2,82 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import re
-import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
-import SimpleITK as sitk
 
-from ..core.errors import InputError, naming
+from ..core.errors import InputError, SlantError, as_bug, naming
 from ..core.volume import Array, Volume
 from . import limits
-from .formats import itk_files, nibabel_files
-from .formats.dicom import read_dicom
-from .formats.dicom_files import is_dicom
-from .scan import Choices, Scan
+from .formats.mgh import read_mgh
+from .formats.names import HEADER_SUFFIXES, is_archive, is_dicom, scan_suffix
+from .formats.names import scan_name as scan_name
+from .formats.nifti import read_nifti
+from .formats.nifti_header import header_layout
+from .formats.streams import other_half, read_start
+from .scan import Choices, Scan, not_numbers
 
-_SUFFIX = re.compile(
-    r"\.(nii|hdr|img|mgz|mgh|nrrd|nhdr|mha|mhd|mnc|zip|dcm)(\.gz)?$", re.IGNORECASE
-)
-_FORMATS = "NIfTI, Analyze, MGZ, NRRD, MHA, MINC or DICOM"
+_log = logging.getLogger(__name__)
+_FORMATS = "NIfTI, Analyze, MGZ, NRRD, MHA, MINC, PAR/REC, AFNI or DICOM"
 _HEAD_MM = 30, 1200  # the least and most that a scan of a head measures along any axis
 
 
-def scan_name(path: Path) -> str:
-    """The name without its format's suffix. Other dots stay."""
-    name = Path(os.path.abspath(path)).name  # noqa: PTH100 (resolve would follow links)
-    return _SUFFIX.sub("", name) or "scan"
-
-
-def scan_suffix(path: Path) -> str | None:
-    match = _SUFFIX.search(path.name)
-    return match and match[1].lower()
-
-
 def read_volume(path: Path) -> Volume:
-    """A template, a mask or a label image."""
-    with naming(path):
+    """Read a template, a mask or a label image, which need not be the size of a head.
+
+    Args:
+        path: A file in any of the formats that `read_scan` takes.
+
+    Returns:
+        The volume, in the file's own voxel order.
+
+    Raises:
+        InputError: The file cannot be used. The message begins with its path.
+        InternalError: A reader failed through no fault of the file.
+    """
+    with naming(path), _translating_errors(path):
         return _checked(_read_file(path, Choices())).volume
 
 
-def read_scan(source: Any, affine: Array | None = None, choices: Choices | None = None) -> Scan:
-    """From a path, a nibabel or SimpleITK image, or an array with its affine."""
+def read_scan(
+    source: Any, affine: Array | None = None, choices: Choices | None = None, head: bool = True
+) -> Scan:
+    """Read a scan.
+
+    Args:
+        source: The path of a file or DICOM folder, a nibabel or SimpleITK image, or an array.
+            A `Scan` that was read before is returned as it is.
+        affine: For an array only, the 4x4 map from its indices to RAS millimetres.
+        choices: The series, frame and orientation that the user asked for.
+        head: Whether to refuse a scan that is too small, large or flat to hold a head.
+
+    Returns:
+        One 3D volume in the source's own voxel order, with any warnings.
+
+    Raises:
+        InputError: The source cannot be used. The caller adds its path to the message.
+        InternalError: A reader failed through no fault of the source.
+    """
+    if isinstance(source, Scan):
+        return source
     choices = choices or Choices()
     if isinstance(source, np.ndarray) == (affine is None):
         raise InputError("give an affine with an array, and only with an array")
-    if isinstance(source, str | os.PathLike):
-        scan = _read_file(Path(source), choices)
-    elif isinstance(source, nib.spatialimages.SpatialImage):
-        scan = _guarded(nibabel_files.from_nibabel, source, choices)
-    elif isinstance(source, sitk.Image):
-        scan = itk_files.from_simpleitk(source, choices)
-    elif isinstance(source, np.ndarray):
-        limits.check_size(source.shape, source.itemsize)
-        scan = Scan(Volume(source[choices.index_of_volume(source.shape)], np.array(affine, float)))
-    else:
-        raise InputError(
-            f"cannot segment a {type(source).__name__}; give a path, a nibabel or SimpleITK "
-            "image, or an array"
-        )
+    path = Path(source) if isinstance(source, str | os.PathLike) else None
+    with _translating_errors(path):
+        scan = _checked(_read_file(path, choices) if path else _in_memory(source, affine, choices))
     if choices.series is not None and scan.dicom is None:
         raise InputError("--series is for DICOM input")
-    scan = _checked(scan)
-    _check_field_of_view(scan.volume)
+    if head:
+        _check_field_of_view(scan.volume)
+    _log.info("read %s: %s voxels", path or type(source).__name__, scan.volume.shape)
     return scan
 
 
@@ -81,57 +91,98 @@ def as_seen(scan: Scan, choices: Choices) -> Volume:
     return Volume(scan.volume.data, affine)
 
 
-def _guarded(reader: Any, *arguments: Any) -> Scan:
+@contextmanager
+def _translating_errors(path: Path | None) -> Iterator[None]:
+    """The readers report damage themselves, so what is left is the system's fault, or ours."""
     try:
-        scan: Scan = reader(*arguments)
-    except InputError:
+        with np.errstate(all="ignore"):  # a header may hold any number, and is checked afterwards
+            yield
+    except SlantError:
         raise
-    except (FileNotFoundError, PermissionError) as error:
-        raise InputError(f"cannot be read ({error.strerror})") from error
     except MemoryError as error:
         raise InputError("there is not enough memory to read it; crop the scan") from error
-    except (EOFError, zlib.error) as error:
-        raise InputError("the file is truncated or damaged; copy it again") from error
-    except Exception as error:  # each library fails in its own ways on a damaged file
-        detail = (str(error).strip() or type(error).__name__).splitlines()[-1].strip()[:160]
-        raise InputError(f"the file is truncated or damaged ({detail}); copy it again") from error
-    return scan
+    except Exception as error:
+        if not isinstance(error, OSError) or error.errno is None:
+            raise as_bug(error, path) from error
+        other = "" if error.filename in (None, str(path)) else f"{error.filename} "
+        raise InputError(f"{other}cannot be read ({error.strerror})") from error
+
+
+def _in_memory(source: Any, affine: Any, choices: Choices) -> Scan:
+    if isinstance(source, np.ndarray):
+        limits.check_size(source.shape, source.itemsize)
+        try:
+            affine = np.array(affine, float)
+        except (TypeError, ValueError) as error:
+            raise InputError("its affine is not a matrix of numbers") from error
+        return Scan(Volume(source[choices.index_of_volume(source.shape)], affine))
+    # By name, because importing both libraries to ask them would take a second.
+    classes = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(source).__mro__}
+    if ("nibabel", "SpatialImage") in classes:
+        from .formats.nibabel_files import from_nibabel
+
+        return from_nibabel(source, choices)
+    if ("SimpleITK", "Image") in classes:
+        from .formats.itk_files import from_simpleitk
+
+        return from_simpleitk(source, choices)
+    raise InputError(
+        f"cannot segment a {type(source).__name__}; give a path, a nibabel or SimpleITK "
+        "image, or an array"
+    )
 
 
 def _read_file(path: Path, choices: Choices) -> Scan:
-    return _guarded(_read_by_content, path, choices)
+    """Find the format. A reader that needs a large library is imported only when it is chosen."""
+    start = b""
+    if not path.is_dir():
+        if not path.stat().st_size:
+            raise InputError("the file is empty; copy it again")
+        path, start = _find_header(path)
+    if path.is_dir() or is_dicom(start) or is_archive(start):
+        from .formats.dicom import read_dicom
 
-
-def _read_by_content(path: Path, choices: Choices) -> Scan:
-    if path.is_dir():
         return read_dicom(path, choices)
-    if not path.stat().st_size:
-        raise InputError("the file is empty; copy it again")
-    if scan_suffix(path) == "img":
-        if (header := nibabel_files.sibling(path, ".hdr")) is None:
-            raise InputError("its .hdr file is missing")
-        path = header
-    with nibabel_files.open_unpacked(path) as file:
-        start = file.read(1 << 16)
-    if start[128:132] != b"DICM" and (kind := nibabel_files.header_class(start)):
-        return nibabel_files.read_nifti(path, kind, choices)
-    if start.startswith(b"PK") or is_dicom(start):
-        return read_dicom(path, choices)
+    if (layout := header_layout(start)) is not None:
+        return read_nifti(path, start, layout, choices)
     if start.startswith(b"\0\0\0\1"):
-        return nibabel_files.read_mgh(path, choices)
+        return read_mgh(path, start, choices)
     if start.startswith((b"CDF", b"\x89HDF")):
-        return nibabel_files.read_minc(path, 1 if start.startswith(b"CDF") else 2, choices)
+        from .formats.nibabel_files import read_minc
+
+        return read_minc(path, 1 if start.startswith(b"CDF") else 2, choices)
     if start.startswith(b"NRRD"):
-        return itk_files.read_nrrd(path, start, choices)
+        from .formats.itk_files import read_nrrd
+
+        return read_nrrd(path, start, choices)
     if re.search(rb"^NDims *=", start[:2048], re.MULTILINE):
-        return itk_files.read_metaimage(path, start, choices)
+        from .formats.itk_files import read_metaimage
+
+        return read_metaimage(path, start, choices)
+    if re.search(rb"DATA DESCRIPTION FILE|image export tool", start[:2048]):
+        from .formats.parrec import read_parrec
+
+        return read_parrec(path, choices)
+    if re.match(rb"\s*type *= *\w+-attribute", start):
+        from .formats.afni import read_afni
+
+        return read_afni(path, choices)
     raise InputError(f"not a scan in a known format; use {_FORMATS}")
+
+
+def _find_header(path: Path) -> tuple[Path, bytes]:
+    """The file that describes the scan, given either half of a pair, and its first bytes."""
+    if suffix := HEADER_SUFFIXES.get(scan_suffix(path) or ""):
+        with path.open("rb") as file:
+            if file.read(132)[128:] != b"DICM":  # some archives call their DICOM files .img
+                path = other_half(path, suffix if suffix == "hdr" else suffix.upper())
+    return path, read_start(path, 1 << 16)
 
 
 def _checked(scan: Scan) -> Scan:
     data, affine = scan.volume.data, np.asarray(scan.volume.affine, float)
     if data.dtype.kind not in "biuf":
-        raise InputError(f"its voxels are {data.dtype}, not plain numbers; give a magnitude image")
+        raise not_numbers(data.dtype)
     if affine.shape != (4, 4) or not np.isfinite(affine).all() or any(affine[3] != (0, 0, 0, 1)):
         raise InputError("its affine is not a finite 4x4 matrix that ends in 0 0 0 1")
     volume = Volume(data.astype(data.dtype.newbyteorder("="), copy=False), affine)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,92 +11,160 @@ from typing import Any
 
 import numpy as np
 
-from ...core.errors import InputError, require
+from ...core.errors import InputError
 from ...core.volume import Array, Volume
 from .. import limits
 from ..scan import Choices, Scan
-from .dicom_files import Instance, choose_series, describe, find_series
-from .stack import stack_slices
+from .dicom_choice import Candidate, best_series, choose_series, usable_t1_series
+from .dicom_files import BadFile, find_series
+from .dicom_frames import Component, Frame
+from .dicom_pixels import decode_frames
+from .dicom_stacks import Stack, grouped, split_echoes, split_time_points
 
-# Where an enhanced file keeps what a classic one has at the top level.
-_GROUPS = {
-    "ImagePositionPatient": "PlanePositionSequence",
-    "ImageOrientationPatient": "PlaneOrientationSequence",
-    "PixelSpacing": "PixelMeasuresSequence",
-    "RescaleSlope": "PixelValueTransformationSequence",
-    "RescaleIntercept": "PixelValueTransformationSequence",
-}
+_NAMES_LISTED = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    headers: list[Any]  # of the source files
-    slices: Array  # for each of their frames in turn, its index on the volume's third axis
+    """The source images of a volume whose axes are (column, row, slice).
 
+    Attributes:
+        headers: The pydicom datasets, without pixels, of the files that the slices came from.
+        slices: For each frame of those files in turn, its index on the volume's third axis, or -1
+            if it is not in the volume, as with another echo in an enhanced file.
+    """
 
-def _attribute(instance: Instance, frame: int, name: str, default: float | None = None) -> Array:
-    header = instance.header
-    groups = [
-        *header.get("PerFrameFunctionalGroupsSequence", [])[frame : frame + 1],
-        *header.get("SharedFunctionalGroupsSequence", []),
-    ]
-    for holder in (*(item for group in groups for item in group.get(_GROUPS[name], [])), header):
-        if holder.get(name) not in (None, ""):
-            return np.array(holder.get(name), float)
-    if default is None:
-        raise InputError(f"{instance.name} has no {name}, so it cannot be placed")
-    return np.array(default)
+    headers: list[Any]
+    slices: Array
 
 
 def read_dicom(path: Path, choices: Choices) -> Scan:
-    with ExitStack() as stack:
-        found = find_series(path, stack)
-        series = choose_series(found, choices.series)
-        counts = [int(one.header.get("NumberOfFrames") or 1) for one in series]
-        sizes = {
-            (one.header.Columns, one.header.Rows, one.header.SamplesPerPixel) for one in series
-        }
-        columns, rows, samples = sizes.pop()
-        if sizes or samples != 1:
-            raise InputError("its slices differ in size, or are in colour")
-        limits.check_size((columns, rows, sum(counts)), 4)
-        limits.check_file_count(sum(counts))
-        frames = [(one, i) for one, count in zip(series, counts, strict=True) for i in range(count)]
-        corners, directions, spacings = (
-            np.stack([_attribute(*frame, name) for frame in frames]) for name in list(_GROUPS)[:3]
-        )
-        steps = directions.reshape(-1, 2, 3) * spacings[:, ::-1, None]  # rows' spacing comes first
-        order, affine = stack_slices(corners, steps)
-        choices.index_of_volume((columns, rows, len(frames)))
-
-        data, places = np.empty((len(frames), rows, columns), np.float32), np.argsort(order)
-        remaining = iter(places)
-        for instance in series:
-            for i, pixels in enumerate(_pixels(instance).reshape(-1, rows, columns)):
-                slope = _attribute(instance, i, "RescaleSlope", 1.0) or 1.0
-                data[next(remaining)] = pixels * slope + _attribute(
-                    instance, i, "RescaleIntercept", 0.0
-                )
-    chosen = len(found) > 1 and choices.series is None
-    warnings = (f"of {len(found)} series, {describe(series)} was taken as the T1",) * chosen
-    return Scan(Volume(data.T, affine), warnings, dicom=Series([i.header for i in series], places))
+    """Read the chosen series, or else the best T1, from a folder, an archive or one file."""
+    with ExitStack() as open_files:
+        found, bad_files = find_series(path, open_files)
+        try:
+            series, announced = choose_series(list(map(Candidate, found)), choices.series)
+        except InputError as error:
+            if not bad_files:
+                raise
+            raise InputError(f"{error}. Also, {bad_files[0].error}") from error
+        skipped = _check_bad_files(bad_files, series)
+        stack, left_out = _stack_of(series)
+        volume, echo_note = _choose_volume(stack, choices)
+        try:
+            frames, affine = volume.arrange()
+        except InputError as error:
+            if not left_out:
+                raise
+            raise InputError(f"{error}. Note that {left_out[0]}") from error
+        data = _voxels(frames)
+    warnings = (*announced, *skipped, *left_out, *echo_note, *_quality_notes(frames[0]))
+    return Scan(Volume(data, affine), warnings, dicom=_sources(frames))
 
 
-def _pixels(instance: Instance) -> Array:
-    pydicom = require("pydicom", "dicom", "DICOM")
-    with instance.open() as file:
-        dataset = pydicom.dcmread(file, force=True)
-    dataset.file_meta.setdefault("TransferSyntaxUID", pydicom.uid.ImplicitVRLittleEndian)
-    try:
-        pixels = np.asarray(dataset.pixel_array)
-    except (RuntimeError, NotImplementedError) as error:
+def t1_candidates(path: Path) -> list[str]:
+    """The UIDs of the series that could be segmented, best first, judged by headers alone.
+
+    Unlike `read_dicom`, this leaves out a study's only series if it is no T1, and breaks ties: the
+    later series comes first, since a scan is usually repeated because the first one was poor.
+
+    Raises:
+        InputError: There are no DICOM images at the path.
+    """
+    with ExitStack() as open_files:
+        found, _ = find_series(path, open_files)
+    remaining, ranked = usable_t1_series(list(map(Candidate, found))), []
+    while remaining:
+        best = max(best_series(remaining), key=lambda one: one.typical.number("SeriesNumber"))
+        ranked.append(best.uid)
+        remaining.remove(best)
+    return ranked
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = len(names) - _NAMES_LISTED
+    return ", ".join(names[:_NAMES_LISTED]) + (f" and {more} more" if more > 0 else "")
+
+
+def _check_bad_files(bad_files: Sequence[BadFile], series: Candidate) -> tuple[str, ...]:
+    """Refuse a series that may lack a slice. Damage elsewhere in the study only gets a warning."""
+    for bad in bad_files:
+        if bad.may_belong_to(series.files):
+            raise bad.error
+    names = _listed([bad.name for bad in bad_files])
+    return (f"damaged files outside this series were skipped: {names}",) if bad_files else ()
+
+
+def _stack_of(series: Candidate) -> tuple[Stack, tuple[str, ...]]:
+    """The series' main stack, and a warning that names the frames that are not in it."""
+    stack = series.stack
+    if stack is None:
+        raise series.frames[0].unplaced()
+    first, kept = stack.frames[0], set(stack.frames)
+    if first.number("SamplesPerPixel") > 1 or "COLOR" in first.text("PhotometricInterpretation"):
+        raise InputError(f"{first.name} is in colour; give the original series")
+    others = [frame for frame in series.frames if frame not in kept]
+    for frame in others:
+        same_kind = (frame.size, frame.image_type) == (first.size, first.image_type)
+        if frame.placement is None and same_kind and not frame.is_picture:
+            raise frame.unplaced()
+    if not others:
+        return stack, ()
+    names = _listed([frame.name for frame in others])
+    return stack, (f"images of another type, size or direction were left out: {names}",)
+
+
+def _choose_volume(stack: Stack, choices: Choices) -> tuple[Stack, tuple[str, ...]]:
+    """One frame for each position: of the chosen echo and time point, and without copies."""
+    limits.check_size((*stack.frames[0].size, len(stack.positions)), 4)
+    echoes = split_echoes(stack)
+    repeated = [f for echo in echoes for same in echo.positions if len(same) > 1 for f in same]
+    limits.check_unpacked(2 * len(repeated) * stack.frames[0].size[0] * stack.frames[0].size[1])
+    digests = {
+        frame: hashlib.sha256(pixels.astype(float).data).digest()
+        for frame, pixels in decode_frames(repeated)
+    }
+    volumes = [
+        (number, volume)
+        for number, echo in enumerate(echoes)
+        for volume in split_time_points(echo, digests)
+    ]
+    index, note = choices.choose_echo([number for number, _ in volumes])
+    chosen = volumes[index][1]
+    if len(chosen.frames) < len(stack.positions):
+        lacking = next(same for same in stack.positions if set(same).isdisjoint(chosen.frames))
         raise InputError(
-            f"{instance.name} is compressed as {dataset.file_meta.TransferSyntaxUID.name} and "
-            "could not be decoded; pip install 'pylibjpeg[all]' adds decoders"
-        ) from error
-    except (ValueError, AttributeError) as error:
-        raise InputError(f"{instance.name} is truncated; export the series again") from error
-    expected = int(dataset.get("NumberOfFrames") or 1) * dataset.Rows * dataset.Columns
-    if pixels.size != expected:
-        raise InputError(f"{instance.name} has {pixels.size} pixels, but declares {expected}")
-    return pixels
+            f"missing slices: the chosen echo has none where {lacking[0].name} lies; export the "
+            "series again, or choose another echo with --frame"
+        )
+    return chosen, note
+
+
+def _voxels(frames: Sequence[Frame]) -> Array:
+    """The rescaled values of frames that are in order, as float32 (column, row, slice)."""
+    data = np.empty((len(frames), *frames[0].size[::-1]), np.float32)
+    planes = dict(zip(frames, data, strict=True))
+    for frame, pixels in decode_frames(frames):
+        slope, intercept = frame.number("RescaleSlope") or 1.0, frame.number("RescaleIntercept")
+        planes[frame][...] = pixels if (slope, intercept) == (1, 0) else pixels * slope + intercept
+    if frames[0].text("PhotometricInterpretation") == "MONOCHROME1":  # the lowest value is white
+        np.subtract(data.max(), data, out=data)
+    return data.T
+
+
+def _quality_notes(frame: Frame) -> list[str]:
+    notes = []
+    if frame.component is not Component.MAGNITUDE:
+        kind = frame.component.name.lower().replace("_", "-")
+        notes.append(f"the series has no ordinary magnitude images, so its {kind} images were used")
+    if frame.text("LossyImageCompression") == "01":
+        notes.append("the images were compressed with loss, which can shift the regions' borders")
+    return notes
+
+
+def _sources(frames: Sequence[Frame]) -> Series:
+    places = {(frame.file, frame.index): place for place, frame in enumerate(frames)}
+    by_file = grouped(frames, lambda frame: frame.file.number)
+    files = [by_file[number][0] for number in sorted(by_file)]
+    slices = [places.get((one.file, i), -1) for one in files for i in range(one.frames_in_file)]
+    return Series([one.header for one in files], np.array(slices))

@@ -1,136 +1,106 @@
-"""Finding the DICOM images in a folder, a zip or one file, and choosing a series."""
+"""Finding the DICOM images in a folder, an archive or one file, and grouping them into series."""
 
 from __future__ import annotations
 
-import os
-import re
-import zipfile
-from collections.abc import Callable, Iterator
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
 
 from ...core.errors import InputError, require
-from .. import limits
+from .archives import Member, members
+from .dicom_frames import Frame
+from .names import is_dicom, scan_suffix
+from .streams import damaged, parsing
 
-_T1 = re.compile(r"(?<![a-z])t1(?![0-9])|mp-?2?_?rage|spgr|bravo|tfl3d|tfe", re.IGNORECASE)
-_NOT_T1 = re.compile(r"(?<![a-z])(t2|map|inv[12])|flair|locali[sz]er|scout|survey", re.IGNORECASE)
-_FEWEST_SLICES = 8
+_log = logging.getLogger(__name__)
+_NOT_SCANS = "SEG", "RTDOSE"  # modalities that have pixels
 
 
 @dataclass(frozen=True)
-class Instance:
+class BadFile:
+    """A file that seems meant to be a DICOM image but is unusable, and its series UID if known."""
+
     name: str
-    open: Callable[[], IO[bytes]]
-    header: Any
+    error: InputError
+    series: str = ""
+
+    def may_belong_to(self, files: Sequence[Frame]) -> bool:
+        """Whether it is in their series, or, if that cannot be told, in one of their folders."""
+        if self.series and self.series in {file.text("SeriesInstanceUID") for file in files}:
+            return True
+        folders = {PurePosixPath(file.file.name).parent for file in files}
+        return not self.series and PurePosixPath(self.name).parent in folders
 
 
-def is_dicom(start: bytes) -> bool:
-    """By its marker, or as an old file without one begins."""
-    return start[128:132] == b"DICM" or (start[:2] == b"\x08\x00" and start[3:4] == b"\0")
+def find_series(path: Path, stack: ExitStack) -> tuple[list[list[Frame]], list[BadFile]]:
+    """For each series, the first frame of each of its files; and the files that are unusable."""
+    found = [_examine(member) for member in members(path, stack)]
+    images = [one for one in found if isinstance(one, Frame)]
+    bad = [one for one in found if isinstance(one, BadFile)]
+    if not images and bad:
+        raise bad[0].error
+    if not images:
+        raise InputError("it holds no DICOM images; for a folder of scans, use slantrt batch")
+    return _group(images), bad
 
 
-def _members(path: Path, stack: ExitStack) -> Iterator[tuple[str, Callable[[], IO[bytes]]]]:
-    if path.is_dir():
-        files: list[Path] = []
-        for folder, _, names in os.walk(path, onerror=_raise):
-            files += (Path(folder, name) for name in names)
-            limits.check_file_count(len(files))
-        for file in sorted(filter(Path.is_file, files)):
-            yield str(file.relative_to(path)), partial(_open, file)
-        return
-    with _open(path) as stream:
-        zipped = stream.read(2) == b"PK"
-    if not zipped:
-        limits.check_unpacked(path.stat().st_size)
-        yield path.name, partial(_open, path)
-        return
-    archive = stack.enter_context(zipfile.ZipFile(path))  # read in place, never extracted
-    entries = [entry for entry in archive.infolist() if not entry.is_dir()]
-    limits.check_file_count(len(entries))
-    limits.check_unpacked(sum(entry.file_size for entry in entries))
-    for entry in entries:
-        name = PurePosixPath(entry.filename.replace("\\", "/"))
-        if name.is_absolute() or ".." in name.parts:
-            raise InputError(f"the path {entry.filename!r} leads outside the zip")
-        yield entry.filename, partial(archive.open, entry)
-
-
-def _open(path: Path) -> IO[bytes]:
-    return path.open("rb")
-
-
-def _raise(error: OSError) -> None:
-    raise error
-
-
-def find_series(path: Path, stack: ExitStack) -> list[list[Instance]]:
-    series: dict[str, list[Instance]] = {}
-    for name, opener in _members(path, stack):
-        if PurePosixPath(name).name.startswith("._"):  # macOS metadata
-            continue
-        with opener() as file:
+def _examine(member: Member) -> Frame | BadFile | None:
+    """The first frame of an image file, or None for a file that is not meant to be an image."""
+    name = PurePosixPath(member.name).name
+    if name.startswith("._"):  # macOS metadata
+        return None
+    named_as_image = scan_suffix(Path(name)) == "dcm"
+    expected = named_as_image or name[-1:].isdigit()
+    try:
+        with parsing(member.name), member.open() as file:
             if not is_dicom(start := file.read(132)):
-                if name.lower().endswith((".dcm", ".ima")) or (not start and name[-1].isdigit()):
-                    raise InputError(f"{name} is empty or not DICOM; export the series again")
-                continue
+                if named_as_image or (expected and len(start.strip(b"\0")) == 0):
+                    raise InputError(f"{member.name} is empty or not DICOM; export it again")
+                return None
+            expected = True
             file.seek(0)
             pydicom = require("pydicom", "dicom", "DICOM")
             header = pydicom.dcmread(file, stop_before_pixels=True, force=True)
-        kind = header.file_meta.get("MediaStorageSOPClassUID") or header.get("SOPClassUID")
-        is_mr = kind is None or "MR Image" in kind.name
-        if is_mr and ("Rows" not in header or "SeriesInstanceUID" not in header):
-            raise InputError(f"{name} is truncated or damaged; export the series again")
-        if "Rows" in header and (is_mr or header.get("Modality") not in ("SEG", "RTDOSE")):
-            series.setdefault(header.SeriesInstanceUID, []).append(Instance(name, opener, header))
-    if not series:
-        raise InputError("it holds no DICOM images; for a folder of scans, use slantrt batch")
+            syntax = header.file_meta.get("TransferSyntaxUID")
+            # pydicom stops in front of the pixels, except in a deflated file.
+            has_pixels = bool(file.read(1)) or (
+                syntax == pydicom.uid.DeflatedExplicitVRLittleEndian and "BitsAllocated" in header
+            )
+            kind = header.get("SOPClassUID") or header.file_meta.get("MediaStorageSOPClassUID")
+            class_name = getattr(kind, "name", "")
+        frame = Frame(member, header)
+        if "Raw Data" in class_name or frame.text("Modality") in _NOT_SCANS:
+            return None
+        if has_pixels and min(frame.size) > 0:
+            return frame
+        if len(header) and class_name and "Image Storage" not in class_name:
+            _log.debug("%s is no image (%s)", member.name, class_name)
+            return None
+        # The UID is known to be whole only if the file goes on after it.
+        series = frame.text("SeriesInstanceUID") if "SeriesNumber" in header else ""
+        return BadFile(member.name, damaged("it has no pixels", member.name), series)
+    except InputError as error:
+        if type(error) is not InputError:  # pydicom is not installed
+            raise
+        return BadFile(member.name, error) if expected or "." not in name else None
+
+
+def _group(images: list[Frame]) -> list[list[Frame]]:
+    """Group by series UID and number.
+
+    Some anonymisers give all series one UID, and others give each file a UID of its own. So the
+    number counts too, and a UID that only one 2D image has does not.
+    """
+    uids = [image.text("SeriesInstanceUID") for image in images]
+    counts = Counter(uids)
+    series: dict[tuple[str, ...], list[Frame]] = defaultdict(list)
+    for image, uid in zip(images, uids, strict=True):
+        if uid and (counts[uid] > 1 or image.frames_in_file > 1):
+            key: tuple[str, ...] = (uid,)
+        else:
+            key = tuple(map(image.text, ("PatientID", "StudyDate", "SeriesDescription")))
+        series[(*key, image.text("SeriesNumber"))].append(image)
     return list(series.values())
-
-
-def _slices(series: list[Instance]) -> int:
-    return sum(int(one.header.get("NumberOfFrames") or 1) for one in series)
-
-
-def _title(series: list[Instance]) -> str:
-    header = series[0].header
-    return str(header.get("SeriesDescription") or header.get("ProtocolName") or "")
-
-
-def describe(series: list[Instance]) -> str:
-    number = series[0].header.get("SeriesNumber", "?")
-    return f"{number} ({_title(series)!r}, {_slices(series)} slices)"
-
-
-def _is_t1(series: list[Instance]) -> bool:
-    header = series[0].header
-    words = (
-        f"{_title(series)} {header.get('SequenceName', '')} {header.get('AcquisitionContrast', '')}"
-    )
-    return (
-        bool(_T1.search(words)) and not _NOT_T1.search(words) and _slices(series) >= _FEWEST_SLICES
-    )
-
-
-def choose_series(found: list[list[Instance]], wanted: str | None) -> list[Instance]:
-    def names(series: list[Instance]) -> set[str]:
-        header = series[0].header
-        return {str(header.get("SeriesNumber")), header.SeriesInstanceUID, _title(series)}
-
-    if wanted is not None:
-        fitting = [series for series in found if wanted in names(series)]
-        problem = f"{len(fitting)} series match {wanted!r}"
-    else:
-        fitting = found if len(found) == 1 else list(filter(_is_t1, found))
-        problem = f"{len(fitting)} of its {len(found)} series look like a T1"
-    if len(fitting) == 1:
-        return fitting[0]
-    numbers = [series[0].header.get("SeriesNumber") for series in found]
-    listed = [
-        describe(series)
-        + (f" {series[0].header.SeriesInstanceUID}" if numbers.count(n) > 1 else "")
-        for series, n in zip(found, numbers, strict=True)
-    ]
-    raise InputError(f"{problem}; choose one with --series: {', '.join(listed)}")

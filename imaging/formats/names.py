@@ -15,6 +15,8 @@ _SUFFIX = re.compile(
     re.IGNORECASE,
 )
 _SYNONYMS = {"tgz": "tar", "dicom": "dcm", "ima": "dcm"}
+# An element of group 0008, or one of the two that can open the file meta information.
+_FIRST_ELEMENT = re.compile(rb"\x08\x00.\x00|\x02\x00\x00\x00UL|\x02\x00\x01\x00OB", re.DOTALL)
 _DETACHED_DATA = re.compile(rb"^(?:ElementDataFile *=|data ?file:) *(.+?)\s*$", re.MULTILINE)
 
 # The suffix of a pair's header, by the suffix of the file that holds its voxels.
@@ -45,7 +47,12 @@ def may_be_dicom(path: Path) -> bool:
 
 def is_dicom(start: bytes) -> bool:
     """Whether a file's first 132 bytes hold the DICOM marker, or begin as files without one do."""
-    return start[128:132] == b"DICM" or (start[:2] == b"\x08\x00" and start[3:4] == b"\0")
+    return start[128:132] == b"DICM" or bool(_FIRST_ELEMENT.match(start))
+
+
+def is_archive(start: bytes) -> bool:
+    """Whether a file's first 262 bytes, after any decompression, are those of a zip or tar file."""
+    return start.startswith((b"PK\3\4", b"PK\5\6")) or start[257:262] == b"ustar"
 
 
 def sibling(path: Path, suffix: str) -> Path | None:

@@ -79,10 +79,10 @@ def test_the_one_clear_t1_is_picked_and_otherwise_they_are_listed(tmp_path):
     dicom.save(dicom.slices_of(HEAD, "Sag T1 MPRAGE", 3), tmp_path, "c")
     assert same(read_scan(tmp_path).volume, HEAD)
     assert "3 ('Sag T1 MPRAGE', 16 slices) was taken" in read_scan(tmp_path).warnings[0]
-    dicom.save(dicom.slices_of(other, "t1_post", 4), tmp_path, "d")
-    with pytest.raises(InputError, match=r"--series: 1 \('t2_flair', 16 slices\), .*t1_post"):
+    dicom.save(dicom.slices_of(other, "t1_again", 4), tmp_path, "d")
+    with pytest.raises(InputError, match=r"--series: 1 \('t2_flair', 16 slices\), .*t1_again"):
         read_scan(tmp_path)
-    for name in ("4", "t1_post"):
+    for name in ("4", "t1_again"):
         assert same(read_scan(tmp_path, choices=Choices(series=name)).volume, other)
 
 
@@ -96,7 +96,6 @@ def move(path):
     ("position", "spoil", "cause"),
     [
         (5, Path.unlink, "missing slices between"),
-        (5, lambda path: shutil.copy(path, path.with_name("copy")), "duplicate slices"),
         (5, move, "unevenly spaced or shifted"),
         (0, lambda path: path.write_bytes(path.read_bytes()[:-100]), "truncated"),
         (0, lambda path: path.write_bytes(path.read_bytes()[:500]), "truncated"),
