@@ -16,14 +16,14 @@ from ..core.plan import Plan
 from ..core.progress import Monitor
 from ..core.volume import Array
 from . import libraries
-from .blend import BEST, LOGIT_RANGE
+from .blend import BEST
 from .cpu.backends import OnnxRuntime
-from .fusion import NOT_FINITE, Fusion, MajorityVote, start_fusion
-from .gpu.inputs import probe_inputs, tile_inputs
+from .fusion import Fusion, MajorityVote, WeightedProbabilities, start_fusion
 from .gpu.versions import check_driver, extra_for
 from .half import read_graph, to_half
-from .probe import check_probe, probe_voxels
-from .runner import Fused, Limits
+from .probe import check_probe, probe_inputs, probe_voxels
+from .runner import Fused, Limits, NotFinite
+from .tiles import tile_inputs
 
 CUDA = "CUDAExecutionProvider"
 _CHUNK = 1 << 14  # voxels that are fused at a time
@@ -179,7 +179,7 @@ class OrtRunner:
 _FETCHED = {
     "vote": ("mean", "best"),
     "logits": ("scores",),
-    "probabilities": ("scores",),
+    "probabilities": ("mean", "best", "top", "odds"),
     "mean": ("scores",),
     "strongest": ("scores",),
 }
@@ -193,22 +193,19 @@ def _tensor(output: str) -> str:
 def _hand_over(outputs: Mapping[str, Array], channels: int, fusion: Fusion) -> None:
     """Give one tile's outputs, each (1, n, x, y, z), to the fusion rule."""
     if "mean" in outputs and not np.isfinite(outputs["mean"]).all():
-        raise DeviceError(NOT_FINITE)
+        raise NotFinite
     if isinstance(fusion, MajorityVote):
         fusion.put_map(outputs["best"][0, 0])
         return
     flat = {name: array.reshape(array.shape[1], -1).T for name, array in outputs.items()}
     for start in range(0, len(next(iter(flat.values()))), _CHUNK):
         part = slice(start, start + _CHUNK)
-        if "scores" in flat:
-            fusion.put(part, np.array(flat["scores"][part], np.float32, order="C"))
-            continue
-        top = flat["top"][part].astype(np.float32)
-        if "odds" in flat:
-            evidence = np.exp(top - top[:, :1]) / (flat["odds"][part].astype(np.float32) * channels)
+        if isinstance(fusion, WeightedProbabilities):
+            top, odds = (flat[name][part].astype(np.float32) for name in ("top", "odds"))
+            evidence = np.exp(top - top[:, :1]) / np.maximum(1, odds * channels)
+            fusion.put_best(part, flat["best"][part], evidence)
         else:
-            evidence = (top - top[:, -1:]) / LOGIT_RANGE
-        fusion.put_best(part, flat["best"][part, :BEST], np.minimum(evidence[:, :BEST], 1))
+            fusion.put(part, np.array(flat["scores"][part], np.float32, order="C"))
 
 
 def _add_reductions(model: onnx.ModelProto, rule: str, channels: int) -> None:
@@ -237,14 +234,13 @@ def _add_reductions(model: onnx.ModelProto, rule: str, channels: int) -> None:
     if "mean" in fetched:
         over_channels("ReduceMean", "scores", "mean")
     if "top" in fetched:
-        add("TopK", ["scores", constant("count", min(BEST + 1, channels))], ["top", "best"], axis=1)
-    elif "best" in fetched:
-        add("ArgMax", ["scores"], ["best"], axis=1)
-    if "odds" in fetched:
+        add("TopK", ["scores", constant("count", min(BEST, channels))], ["top", "best"], axis=1)
         over_channels("ReduceMax", "top", "largest")
         add("Sub", ["scores", "largest"], ["behind"])
         add("Exp", ["behind"], ["each"])
         over_channels("ReduceMean", "each", "odds")
+    elif "best" in fetched:
+        add("ArgMax", ["scores"], ["best"], axis=1)
     floating = graph.output[0].type.tensor_type.elem_type
     for name in set(fetched) - {"scores"}:
         kind = TensorProto.INT64 if name == "best" else floating

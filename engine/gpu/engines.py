@@ -9,13 +9,12 @@ from ...core.bundle import Bundle
 from ...core.errors import DeviceError
 from ...core.plan import Key, Tile
 from ..cache import CachedFile, Entry
-from ..probe import check_probe
+from ..probe import check_probe, probe_inputs
 from ..trt.engine import Engine, RuntimeCache
 from ..trt.library import Library
 from ..trt.plans import Advance, Built, Plans, part_of
 from ..trt.sizes import Sizes, input_shapes
 from .cuda import Driver, OutOfMemory, Pointer
-from .inputs import probe_inputs
 from .lane import Lane, Needs, Scores
 from .network import Buffers, DeviceNetwork
 

@@ -1,5 +1,5 @@
 // Everything that happens on the device apart from the networks. engine/tiles.py, vote.py,
-// blend.py and fusion.py do the same on the host, and must give the same answers.
+// blend.py, logits.py and fusion.py do the same on the host, and must give the same answers.
 //
 // Volumes are in C order, (x, y, z), with any channels first. A tile's input, scores and votes
 // are in the network's order: flipped and transposed as its Tile record says.
@@ -259,8 +259,8 @@ KERNEL take_largest_sum(const Job* job, const u16* sums, int classes, u16* fused
     }
 }
 
-// The weighted mean, step for step as in engine/blend.py, whose constants these are.
-enum { BEST = 4, SLOTS = 6, FULL = 65535, LOGIT_RANGE = 64 };
+// The weighted means, step for step as in engine/blend.py and logits.py, whose constants these are.
+enum { BEST = 4, SLOTS = 6, FULL = 65535, LOGIT_RANGE = 64, RANKS = 12 };
 
 // `taper` holds the least weight, and then the weights along x, y and z. Without it, all are one.
 __device__ inline float tile_weight(const Tile& tile, const float* taper, const int* at) {
@@ -301,27 +301,25 @@ __device__ inline void add_to_slots(u32* held, u32 kind, u32 amount) {
 }
 
 // `slots` is (SLOTS, voxels), and starts at zero. Tiles must be added in the plan's order.
-KERNEL add_evidence(const Job* job, int t, SCORES, const u16* classes, u32* fault, int logits,
+KERNEL add_evidence(const Job* job, int t, SCORES, const u16* classes, u32* fault,
                     const float* taper, const float* totals, u32* slots) {
     const Tile& tile = job->tiles[t];
     FOR_EACH(i, count) {
-        int at[3], best[BEST + 1];
+        int at[3], best[BEST];
         locate(tile, first + (int)i, tile.start, at);
         if (!keeps(tile, at)) continue;
-        float top[BEST + 1], last = 0.0f;
-        rank_channels<BEST + 1>(scores, half, channels, stride, i, top, best, fault);
-        for (int k = 0; k <= BEST; ++k) last = k < channels ? top[k] : last;
-        float divisor = logits ? (float)LOGIT_RANGE : sum_of_odds(scores, half, channels, stride, i, top[0]);
+        float top[BEST];
+        rank_channels<BEST>(scores, half, channels, stride, i, top, best, fault);
+        float odds = sum_of_odds(scores, half, channels, stride, i, top[0]);
 
         i64 voxel = flatten(at, job->shape), plane = voxels(job->shape);
         float scale = tile_weight(tile, taper, at) / totals[voxel] * (float)FULL;
         u32 held[SLOTS];
         for (int s = 0; s < SLOTS; ++s) held[s] = slots[s * plane + voxel];
         for (int k = 0; k < BEST; ++k) {
-            float evidence = (logits ? top[k] - last : expf(top[k] - top[0])) / divisor;
+            float evidence = expf(top[k] - top[0]) / odds;
             if (k >= channels || !(evidence > 0.0f)) continue;
-            u32 amount = (u32)((evidence < 1.0f ? evidence : 1.0f) * scale);
-            add_to_slots(held, classes[tile.classes + best[k]], amount);
+            add_to_slots(held, classes[tile.classes + best[k]], (u32)(evidence * scale));
         }
         for (int s = 0; s < SLOTS; ++s) slots[s * plane + voxel] = held[s];
     }
@@ -345,6 +343,56 @@ KERNEL take_candidates(const Job* job, const u32* slots, u16* fused, u8* agreeme
         u16 winner = (u16)~keys[0];
         fused[i] = winner;
         agreement[i] = (u8)(winner ? ((keys[0] >> 16) * 100 + FULL / 2) / FULL : 255);
+    }
+}
+
+// `sums` is (classes, ring, y, z) and starts at zero. The volume's plane x lies at x % ring.
+KERNEL add_logits(const Job* job, int t, SCORES, const u16* classes, u32* fault, const float* taper,
+                  const float* totals, int ring, u16* sums) {
+    const Tile& tile = job->tiles[t];
+    int held[3] = {ring, job->shape[1], job->shape[2]};
+    FOR_EACH(i, count) {
+        int at[3], best;
+        locate(tile, first + (int)i, tile.start, at);
+        if (!keeps(tile, at)) continue;
+        float top;
+        rank_channels<1>(scores, half, channels, stride, i, &top, &best, fault);
+        float share = tile_weight(tile, taper, at) / totals[flatten(at, job->shape)];
+        float scale = share * ((float)FULL / (float)LOGIT_RANGE), least = top - (float)LOGIT_RANGE;
+        at[0] %= ring;
+        for (int c = 0; c < channels; ++c) {
+            float amount = (SCORE(c, i) - least) * scale;
+            if (!(amount >= 1.0f)) continue;
+            i64 index = classes[tile.classes + c] * voxels(held) + flatten(at, held);
+            sums[index] += amount < (float)FULL ? (u16)amount : (u16)FULL;
+        }
+    }
+}
+
+// Reduces the finished planes `first` to `first + planes - 1`, at most `ring` of them, to their best
+// classes, and clears their sums. `classes` and `evidence` are (voxels, min(class_count, RANKS)).
+KERNEL rank_logits(const Job* job, u16* sums, int class_count, int ring, int first, int planes,
+                   u16* fused, u16* classes, u16* evidence) {
+    i64 plane = (i64)job->shape[1] * job->shape[2];
+    int depth = class_count < RANKS ? class_count : RANKS;
+    FOR_EACH(i, planes * plane) {
+        i64 voxel = first * plane + i;
+        u16* own = sums + voxel % (ring * plane);
+        u32 keys[RANKS + 1] = {};  // the sum, and then the inverted class, so that ties go to the smaller
+        for (int c = 0; c < class_count; ++c, own += ring * plane) {
+            u32 key = ((u32)*own << 16 | c) ^ FULL;
+            *own = 0;
+            for (int k = 0; k <= RANKS; ++k) {
+                u32 other = keys[k];
+                if (key > other) keys[k] = key, key = other;
+            }
+        }
+        for (int k = 0; k < RANKS; ++k) {
+            if (k >= depth) continue;
+            classes[voxel * depth + k] = (u16)~keys[k];
+            evidence[voxel * depth + k] = (u16)((keys[k] >> 16) - (keys[RANKS] >> 16));
+        }
+        fused[voxel] = (u16)~keys[0];
     }
 }
 

@@ -13,8 +13,8 @@ from ...core.errors import DeviceError
 from ...core.plan import Plan
 from ...core.volume import Array, Candidates
 from ..blend import BEST, SLOTS
-from ..fusion import NOT_FINITE
-from ..runner import Fused
+from ..logits import RANKS, open_planes
+from ..runner import Fused, NotFinite
 
 _JOB_INTS, _TILE_INTS = 8, 21  # the sizes of Job, without its tiles, and of Tile in kernels.cu
 ALIGNMENT = 256  # bytes; TensorRT requires it of every tensor
@@ -52,7 +52,12 @@ class Layout:
         self._channels, self._positions = channels, positions
         self._tile_classes = np.concatenate(tile_classes).astype(np.uint16)
         self._class_starts = [0, *itertools.accumulate(map(len, tile_classes))]
-        self._weighted = plan.fusion in ("probabilities", "logits")
+        self._depth = {"probabilities": BEST, "logits": min(classes, RANKS)}.get(plan.fusion, 0)
+        # A mean of logits holds each class's sums over these planes, in a ring of planes.
+        self.open_planes = _open_planes(plan)
+        self.ring = max(map(len, self.open_planes), default=0)
+        if self.ring and any(len(set(each)) < len(each) for each in tile_classes):
+            raise DeviceError("a GPU cannot average logits of channels that share a class")
         self.vote_starts = _vote_starts(plan)
 
         job_bytes = 4 * (_JOB_INTS + _TILE_INTS * len(plan.tiles))
@@ -64,7 +69,7 @@ class Layout:
         )
         self.position_at = dict(zip(positions, codes_at, strict=True))
 
-        best_bytes = 2 * BEST * self.voxels if self._weighted else 0
+        best_bytes = 2 * self._depth * self.voxels
         _, self.fused_at, self.agreement_at, self.best_at, self.evidence_at, download = offsets(
             [4, 2 * self.voxels, self.voxels, best_bytes, best_bytes]
         )
@@ -113,25 +118,28 @@ class Layout:
         """Copy the result out of the bytes of ``download``.
 
         Raises:
-            DeviceError: A network gave NaN or infinity.
+            NotFinite: A network gave NaN or infinity.
         """
         if download[:4].any():
-            raise DeviceError(NOT_FINITE)
+            raise NotFinite
         fused = _view(download, self.fused_at, plan.shape, np.uint16)
         agreement = candidates = None
         if plan.fusion == "vote" or (plan.fusion == "probabilities" and len(plan.tiles) > 1):
             agreement = _view(download, self.agreement_at, plan.shape, np.uint8).copy()
-        if self._weighted:
+        if self._depth:
             best, evidence = (
-                _view(download, start, (*plan.shape, BEST), np.uint16).copy()
+                _view(download, start, (*plan.shape, self._depth), np.uint16).copy()
                 for start in (self.best_at, self.evidence_at)
             )
             candidates = Candidates(best, evidence)
         return Fused(fused.astype(np.min_scalar_type(self.classes - 1)), agreement, candidates)
 
     def _fusion_blocks(self, plan: Plan) -> dict[str, int]:
-        if self._weighted:
+        if plan.fusion == "probabilities":
             return {"sums": 4 * SLOTS * self.voxels, "totals": 4 * self.voxels}
+        if plan.fusion == "logits":
+            held = self.ring * math.prod(plan.shape[1:])
+            return {"sums": 2 * self.classes * held, "totals": 4 * self.voxels}
         if plan.fusion == "mean":
             return {"sums": 2 * self.classes * self.voxels}
         votes = self.vote_starts[-1]
@@ -139,9 +147,13 @@ class Layout:
 
 
 def layout_key(plan: Plan) -> object:
-    """Plans with equal keys need the same engines and memory, wherever their tiles lie."""
+    """Plans with equal keys need the same engines and memory, though their tiles may have moved."""
     tiles = [(tile.key, tile.swap_sides, tile.position) for tile in plan.tiles]
-    return plan.shape, plan.input_shape, plan.fusion, plan.taper, tiles
+    return plan.shape, plan.input_shape, plan.fusion, plan.taper, tiles, _open_planes(plan)
+
+
+def _open_planes(plan: Plan) -> list[range]:
+    return open_planes(plan) if plan.fusion == "logits" else []
 
 
 def _vote_starts(plan: Plan) -> list[int]:

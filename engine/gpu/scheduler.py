@@ -48,7 +48,10 @@ class Scheduler:
                 self._queue_tile(plan, index, networks, scale)
             for lane in self.lanes[1:]:
                 driver.wait(first, lane.finished)
-            self._fuse(plan, first)
+            if self._layout.ring:
+                self._close_planes(plan, len(plan.tiles), first)
+            else:
+                self._fuse(plan, first)
             driver.download(self._incoming, self._result, first)
         finally:
             # After a failure too: nothing may be freed or refilled while the device still reads.
@@ -81,6 +84,8 @@ class Scheduler:
             # additions queue behind each other.
             if "sums" in self._blocks and index and previous is not lane and not scores.first:
                 driver.wait(lane.stream, previous.finished)
+            if layout.ring and not scores.first:
+                self._close_planes(plan, index, lane.stream)
             kernel, outputs = self._collector(plan, layout.vote_starts[index] + scores.first, scale)
             inputs = self._job, index, *scores.arguments, classes, self._result
             driver.launch(kernel, scores.count, lane.stream, *inputs, *outputs)
@@ -99,9 +104,11 @@ class Scheduler:
         blocks = self._blocks
         if plan.fusion == "mean":
             return "add_probabilities", (scale, blocks["sums"])
-        if plan.fusion in ("probabilities", "logits"):
-            logits = plan.fusion == "logits"
-            return "add_evidence", (logits, self._taper(plan), blocks["totals"], blocks["sums"])
+        if plan.fusion == "probabilities":
+            return "add_evidence", (self._taper(plan), blocks["totals"], blocks["sums"])
+        if plan.fusion == "logits":
+            ring = self._layout.ring
+            return "add_logits", (self._taper(plan), blocks["totals"], ring, blocks["sums"])
         tops = blocks["tops"].plus(4 * first_vote) if plan.fusion == "strongest" else NULL
         return "record_votes", (blocks["votes"].plus(2 * first_vote), tops)
 
@@ -122,6 +129,20 @@ class Scheduler:
                 (blocks["sums"], fused, agreement, best, evidence),
             )
         self._driver.launch(kernel, layout.voxels, stream, self._job, *arguments)
+
+    def _close_planes(self, plan: Plan, index: int, stream: int) -> None:
+        """In a mean of logits, rank the planes that neither this tile nor a later one adds to."""
+        layout = self._layout
+        start = layout.open_planes[index - 1].start if index else 0
+        stop = layout.open_planes[index].start if index < len(plan.tiles) else plan.shape[0]
+        sums = self._job, self._blocks["sums"], layout.classes, layout.ring
+        results = [
+            self._result.plus(at) for at in (layout.fused_at, layout.best_at, layout.evidence_at)
+        ]
+        for first in range(start, stop, layout.ring):
+            planes = min(layout.ring, stop - first)
+            work = planes * plan.shape[1] * plan.shape[2]
+            self._driver.launch("rank_logits", work, stream, *sums, first, planes, *results)
 
     def _taper(self, plan: Plan) -> Pointer:
         return self._job.plus(self._layout.taper_at) if plan.taper else NULL

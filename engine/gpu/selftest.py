@@ -13,6 +13,7 @@ from ...core.progress import Monitor
 from ...core.volume import Array, triple
 from ..blend import SLOTS
 from ..fusion import start_fusion
+from ..logits import RANKS
 from ..runner import Fused
 from ..tiles import cut_tile
 from .cuda import Driver, Pointer
@@ -20,7 +21,7 @@ from .lane import Lane, Needs, Scores
 from .layout import Layout
 from .scheduler import Scheduler
 
-_CLASSES = 9  # more than a weighted mean has slots, so that some are replaced
+_CLASSES = RANKS + 2  # more than a weighted mean keeps, so that some are dropped
 _SHAPE, _TILE = (13, 11, 12), (7, 6, 8)
 
 
@@ -53,6 +54,7 @@ def check_fusion(driver: Driver) -> None:
         )
         for name, boxes in slant_boxes(27, _SHAPE, _TILE).items()
     )
+    tiles = tuple(sorted(tiles, key=lambda tile: tile.box.start[0]))  # so that planes are reused
     classes = [tuple(rng.permutation(_CLASSES).tolist()) for _ in tiles]
     x, y, z = (tuple(rng.uniform(0.1, 1, side).tolist()) for side in _TILE)
 
@@ -60,7 +62,7 @@ def check_fusion(driver: Driver) -> None:
     # results are exact however an exponential is rounded.
     tied = rng.integers(-2, 4, (_CLASSES, *_SHAPE)).astype(np.float32)
     for rule in get_args(Fusion):
-        plan = Plan(_SHAPE, tiles, rule, rule != "strongest", (x, y, z), least_weight=0.0)
+        plan = Plan(_SHAPE, tiles, rule, rule != "strongest", (x, y, z), least_weight=0.05)
         if not same_result(*fuse_on_both(driver, tied, plan, classes)):
             raise _disagreement(driver, rule)
 

@@ -84,9 +84,11 @@ def test_any_plan_is_fused_bit_for_bit_as_on_the_cpu(
         for name, boxes in spread(shape, size, counts, overlap).items()
     )
     taper = tuple(tuple(rng.uniform(0.01, 1, side).tolist()) for side in size) if tapered else None
-    plan = Plan(shape, tiles, fusion, taper=taper)
+    if seed % 2:  # in this order, a mean of logits holds only a few planes
+        tiles = tuple(sorted(tiles, key=lambda tile: tile.box.start[0]))
+    plan = Plan(shape, tiles, fusion, taper=taper, least_weight=0.1 * (seed % 3))
     volume = np.round(rng.normal(0, spread_of_scores, (channels, *shape)) * 2).astype("f4") / 2
-    classes = [tuple(rng.integers(0, channels, channels).tolist()) for _ in tiles]
+    classes = [tuple(rng.permutation(channels).tolist()) for _ in tiles]
     device = SimulatedDevice(seed)
     with device.current():
         assert same_result(*fuse_on_both(device, volume, plan, classes))

@@ -35,7 +35,9 @@ _ARGUMENTS = {
     "add_probabilities": "r.r.....rA.w",
     "take_largest_sum": "rr.w",
     "sum_weights": "rrw",
-    "add_evidence": "r.r.....rA.rrw",
+    "add_evidence": "r.r.....rArrw",
+    "add_logits": "r.r.....rArr.w",
+    "rank_logits": "rw....www",
     "take_candidates": "rrwwww",
     "sample_scores": "r.....r.w",
 }

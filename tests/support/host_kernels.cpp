@@ -35,6 +35,7 @@ static const std::map<std::string, Entry> entries = {
     ENTRY(tile_range),     ENTRY(cut_tile),          ENTRY(record_votes),     ENTRY(take_majority),
     ENTRY(take_strongest), ENTRY(add_probabilities), ENTRY(take_largest_sum), ENTRY(sample_scores),
     ENTRY(copy_slab),      ENTRY(sum_weights),       ENTRY(add_evidence),     ENTRY(take_candidates),
+    ENTRY(add_logits),     ENTRY(rank_logits),
 };
 
 static void run(Entry entry, unsigned blocks, unsigned threads, void** arguments) {
