@@ -9,6 +9,8 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar, cast
 
+from ..report.dicom import SEG_FORMS
+
 if TYPE_CHECKING:
     from ..cohort.jobs import ModelOptions, Options
     from ..core.bundle import Bundle
@@ -32,11 +34,16 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     add("--backend", default="auto", choices=("auto", "tensorrt", "onnxruntime", "openvino"))
     add("--precision", default="auto", choices=("auto", "fp32", "fp16", "bf16", "int8"),
         help="auto takes the fastest that the model accepts")  # fmt: skip
-    add("--threads", type=positive, metavar="N", help="CPU threads (default: all)")
+    add(
+        "--threads",
+        type=positive,
+        metavar="N",
+        help="CPU threads (default: all that the job allows)",
+    )
     add("--streams", type=positive, metavar="N",
         help="the most CUDA streams (default: 2 for tiles, 1 for a whole volume)")  # fmt: skip
     add("--memory-limit", type=positive, dest="memory_limit_mb", metavar="MB",
-        help="caps GPU memory, loaded networks and a scan's size")  # fmt: skip
+        help="caps the memory of a run, on the GPU or the CPU")  # fmt: skip
     add("--skip-outside", action="store_true", help="on a CPU, skip what is far from the brain")
 
 
@@ -52,7 +59,7 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
     add("--agreement-map", action="store_true", help="also write the tiles' agreement by voxel")
     add("--brain-mask", action="store_true", help="also write a mask of the brain")
     add("--dicom-seg", action="store_true", help="also write a DICOM SEG and measurement report")
-    add("--dicom-seg-form", choices=("binary", "deflated", "labelmap"),
+    add("--dicom-seg-form", choices=SEG_FORMS,
         help="how the DICOM SEG is stored; deflated and labelmap are far smaller (default: "
         "binary); implies --dicom-seg")  # fmt: skip
     add("--overwrite", action="store_true",

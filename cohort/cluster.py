@@ -134,6 +134,9 @@ def _work(job: Job, options: Options, model: ModelOptions, model_hash: str) -> O
                 )
             placed = model.copy()
             placed["model"], placed["device"] = bundle, own_device(model["device"])
+            # Dask sets OMP_NUM_THREADS=1 in its workers, which the default would follow.
+            worker = require("distributed", "cluster", "--scheduler").get_worker()
+            placed["threads"] = model["threads"] or worker.state.nthreads
             _warm[key] = Segmenter(**placed)
         segmenter = _warm[key]
     return process(segmenter, job, options)

@@ -27,7 +27,7 @@ def test_a_cluster_that_loses_a_worker_loses_and_doubles_nothing(tiny, head_file
         distributed.Client(local) as client,
     ):
         workers = client.run(os.getpid)
-        arguments = tmp_path / "in", "-o", tmp_path / "out", "--model", tiny, "--threads", 1
+        arguments = tmp_path / "in", "-o", tmp_path / "out", "--model", tiny
         batch = subprocess.Popen(
             processes.command("batch", *arguments, "--scheduler", local.scheduler_address)
         )

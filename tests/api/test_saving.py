@@ -164,7 +164,7 @@ def test_an_extra_file_that_fails_costs_no_other(result, tmp_path, monkeypatch, 
 def test_what_is_saved_can_be_read_back(tiny, head_file, tmp_path):
     """Also for a model that does not align the scan, and so has no affine to record."""
     made = segmented(tiny, head_file)._segmentation
-    quality = replace(made.quality, confidence_by_region={1: 0.75})
+    quality = replace(made.quality, confidence_by_region={1: 0.5, 2: 1.0})
     cavity = replace(made.intracranial, mm3=1.4e6, reason=None)
     result = result_of(replace(made, template_to_scan=None, quality=quality, intracranial=cavity))
     record = Record.read(result.save(tmp_path)[-1])
