@@ -8,26 +8,10 @@ from typing import Any
 
 from ..core.labels import LabelTable
 from .quality import Check
+from .summary import SummaryVolume
 
 RESEARCH_USE = "For research use; not a medical device."
 QC_FAILED = "QUALITY CHECK FAILED."
-
-
-@dataclass(frozen=True)
-class VolumeRow:
-    """A structure's volume in cubic millimetres. One that has no sides has only a total."""
-
-    name: str
-    total: float
-    left: float | None = None
-    right: float | None = None
-
-    @property
-    def asymmetry(self) -> float | None:
-        """Left minus right, as a fraction of their mean."""
-        if self.left is None or self.right is None or not self.left + self.right:
-            return None
-        return 2 * (self.left - self.right) / (self.left + self.right)
 
 
 @dataclass(frozen=True)
@@ -36,7 +20,7 @@ class Findings:
 
     table: LabelTable
     volumes: Mapping[int, float]  # cubic millimetres by label value
-    summary: list[VolumeRow]  # groups of regions, such as the ventricles
+    summary: Mapping[str, SummaryVolume]  # groups of regions, such as the ventricles
     intracranial: float | None  # cubic millimetres
     passed: bool
     checks: list[Check]
@@ -45,7 +29,7 @@ class Findings:
     confidence_by_region: Mapping[int, float]
     version: str  # of slantrt
     model: str
-    model_version: str
+    model_version: str  # or the start of its checksum, if it has no version
 
     @classmethod
     def of(cls, record: Mapping[str, Any], table: LabelTable) -> Findings:
@@ -54,20 +38,19 @@ class Findings:
         return cls(
             table=table,
             volumes=_by_label(record["volumes"]),
-            summary=[
-                VolumeRow(name.replace("_", " "), row["total"], row.get("left"), row.get("right"))
-                for name, row in (record.get("summary_volumes") or {}).items()
-                if row and row["total"] is not None
-            ],
-            intracranial=record.get("intracranial_mm3"),
+            summary={
+                name.capitalize(): SummaryVolume(**volume)
+                for name, volume in record["summary_volumes"].items()
+            },
+            intracranial=record["intracranial_mm3"],
             passed=qc["passed"],
             checks=[Check(**check) for check in qc["checks"]],
             warnings=list(record["warnings"]),
-            confidence=qc.get("confidence"),
-            confidence_by_region=_by_label(qc.get("confidence_by_region") or {}),
+            confidence=qc["confidence"],
+            confidence_by_region=_by_label(qc["confidence_by_region"]),
             version=record["versions"]["slantrt"],
             model=record["model"],
-            model_version=str(record.get("model_version") or record["model_hash"][:12]),
+            model_version=record["model_version"] or record["model_hash"][:12],
         )
 
     @property
@@ -88,5 +71,5 @@ def as_sentence(message: str) -> str:
     return f"{message[:1].upper()}{message[1:].removesuffix('.')}."
 
 
-def _by_label(values: Mapping[str, float | None]) -> dict[int, float]:
-    return {int(label): value for label, value in values.items() if value is not None}
+def _by_label(values: Mapping[str, float]) -> dict[int, float]:
+    return {int(label): value for label, value in values.items()}

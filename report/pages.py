@@ -12,7 +12,8 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from ..core.volume import Array
-from .findings import QC_FAILED, RESEARCH_USE, Findings, VolumeRow, as_sentence
+from .findings import QC_FAILED, RESEARCH_USE, Findings, as_sentence
+from .summary import SummaryVolume, asymmetry
 
 SIDE = 1024  # pixels
 _MARGIN, _LINE, _TEXT = 32, 24, 19
@@ -20,6 +21,8 @@ _TOP, _BOTTOM = 84, SIDE - 48
 _WHITE, _GREY, _STRIPE, _BLACK = 255, 175, 36, 0
 _COLUMNS = {"Left": 630, "Right": 715, "Total": 805, "L-R": 875, "Confidence": SIDE - _MARGIN}
 _NAME_WIDTH = 520
+
+_Row = tuple[str, SummaryVolume, float | None]  # a name, its volumes and their confidence
 
 
 def report_pages(findings: Findings) -> list[Array]:
@@ -34,22 +37,23 @@ def report_pages(findings: Findings) -> list[Array]:
     for warning in findings.warnings:
         if warning not in checked:
             pages.paragraph("WARN", as_sentence(warning))
-    summary = list(findings.summary)
+    summary: list[_Row] = [(name, volume, None) for name, volume in findings.summary.items()]
     if findings.intracranial is not None:
-        summary.insert(0, VolumeRow("Intracranial volume", findings.intracranial))
-    if summary:
-        pages.table("Summary, in mL", [(row, None) for row in summary])
+        summary.insert(0, ("Intracranial volume", SummaryVolume(findings.intracranial), None))
+    pages.table("Summary, in mL", summary)
     pages.table("Regions, in mL", list(_region_rows(findings)))
     return pages.finish()
 
 
-def _region_rows(findings: Findings) -> Iterator[tuple[VolumeRow, float | None]]:
+def _region_rows(findings: Findings) -> Iterator[_Row]:
     """Each region with its two sides together, and the lower of their confidences."""
     for name, sides in findings.table.by_side():
         found = {side: findings.volumes[label.value] for side, label in sides.items()}
         known = [findings.confidence_by_region.get(label.value) for label in sides.values()]
-        row = VolumeRow(name, sum(found.values()), found.get("left"), found.get("right"))
-        yield row, min((value for value in known if value is not None), default=None)
+        left, right = found.get("left"), found.get("right")
+        difference = None if left is None or right is None else asymmetry(left, right)
+        volume = SummaryVolume(sum(found.values()), left, right, difference)
+        yield name, volume, min((value for value in known if value is not None), default=None)
 
 
 class _Pages:
@@ -76,9 +80,9 @@ class _Pages:
             self._text(_MARGIN + 76, line, shade)
             self._y += _LINE
 
-    def table(self, title: str, rows: Sequence[tuple[VolumeRow, float | None]]) -> None:
-        columns = list(_COLUMNS)[: 5 if any(sure is not None for _, sure in rows) else 4]
-        for number, (row, confidence) in enumerate(rows):
+    def table(self, title: str, rows: Sequence[_Row]) -> None:
+        columns = list(_COLUMNS)[: 5 if any(sure is not None for *_, sure in rows) else 4]
+        for number, (name, row, confidence) in enumerate(rows):
             if self._make_room(1) or not number:
                 self.heading(title)
                 self._y -= _LINE + 4
@@ -87,13 +91,13 @@ class _Pages:
             if number % 2 == 0:
                 box = _MARGIN - 6, self._y, SIDE - _MARGIN + 6, self._y + _LINE - 1
                 self._draw.rectangle(box, _STRIPE)
-            name, *rest = self._wrapped(row.name, _NAME_WIDTH)
-            self._text(_MARGIN, name + "..." * bool(rest))
+            start, *rest = self._wrapped(name, _NAME_WIDTH)
+            self._text(_MARGIN, start + "..." * bool(rest))
             volumes = [
                 "" if v is None else f"{v / 1000:.2f}" for v in (row.left, row.right, row.total)
             ]
-            asymmetry = "" if row.asymmetry is None else f"{round(100 * row.asymmetry):+d}%"
-            self._cells([*volumes, asymmetry, "" if confidence is None else f"{confidence:.2f}"])
+            share = "" if row.asymmetry is None else f"{round(100 * row.asymmetry):+d}%"
+            self._cells([*volumes, share, "" if confidence is None else f"{confidence:.2f}"])
 
     def finish(self) -> list[Array]:
         footer = self._wrapped(f"{RESEARCH_USE} Made by {self._findings.made_by}.", 1000)[0]

@@ -15,12 +15,13 @@ PRIVATE_SCHEME = "99SLANTRT"
 LATERALITY: dict[str | None, Code] = {"left": codes.SCT.Left, "right": codes.SCT.Right}
 _FIRST_CORTICAL_LABEL = 100  # in BrainCOLOR
 # The structure that is, or else contains, the regions of these names. The names are those of
-# BrainCOLOR and of FreeSurfer, in lower case and without sides, spaces or punctuation.
+# BrainCOLOR, FreeSurfer and the summary volumes, in lower case and without spaces or punctuation.
 _STRUCTURES = (
     (codes.SCT.ThirdVentricle, "3rdventricle|thirdventricle"),
     (codes.SCT.FourthVentricle, "4thventricle|fourthventricle"),
     (codes.SCT.LateralVentricle, "lateralventricle"),
     (codes.SCT.InferiorHornOfLateralVentricle, "inflatvent"),
+    (codes.SCT.BrainVentricle, "ventricles"),
     (codes.SCT.CerebrospinalFluid, "csf"),
     (codes.SCT.NucleusAccumbens, "accumbens(area)?"),
     (codes.SCT.Amygdala, "amygdala"),
@@ -38,7 +39,12 @@ _STRUCTURES = (
     (codes.SCT.CerebralWhiteMatter, "cerebralwhitematter"),
     (codes.SCT.CorpusCallosum, "corpuscallosum|cc(anterior|central|posterior|mid.*)"),
     (codes.SCT.EntorhinalCortex, "ententorhinalarea|ctxentorhinal"),
-    (codes.SCT.Insula, "ainsanteriorinsula|pinsposteriorinsula|ctxinsula"),
+    (codes.SCT.Insula, "ainsanteriorinsula|pinsposteriorinsula|(ctx)?insula"),
+    (codes.SCT.FrontalLobe, "frontallobe"),
+    (codes.SCT.ParietalLobe, "parietallobe"),
+    (codes.SCT.TemporalLobe, "temporallobe"),
+    (codes.SCT.OccipitalLobe, "occipitallobe"),
+    (codes.SCT.LimbicLobe, "limbiclobe"),
     (codes.SCT.CerebralCortex, "cerebralcortex|ctx.*"),
 )
 
@@ -53,16 +59,17 @@ def label_code(label: Label) -> Code:
     return private_code(label.value, label.name)
 
 
-def anatomy_code(label: Label) -> Code | None:
-    """The standard structure that is or contains the region, or None if its name is unknown.
+def anatomy_code(region: str) -> Code | None:
+    """The standard structure that is or contains a region, or None if its name is unknown.
 
-    pydicom's tables have no gyri, so most cortical regions get the code of the cerebral cortex.
+    ``region`` is the name without its side. pydicom's tables have no gyri, so most cortical
+    regions get the code of the cerebral cortex.
     """
-    name = re.sub("[^a-z0-9]", "", label.region.lower())
+    name = re.sub("[^a-z0-9]", "", region.lower())
     for code, names in _STRUCTURES:
         if re.fullmatch(names, name):
             return code
-    return codes.SCT.CerebralCortex if label.region in _cortical_regions() else None
+    return codes.SCT.CerebralCortex if region in _cortical_regions() else None
 
 
 @cache

@@ -11,7 +11,8 @@ from pydicom.sr.codedict import codes
 from pydicom.sr.coding import Code
 
 from ...core.labels import Label
-from ..findings import RESEARCH_USE, Findings, VolumeRow
+from ..findings import RESEARCH_USE, Findings
+from ..summary import SummaryVolume
 from .codes import LATERALITY, anatomy_code, label_code, private_code
 from .series import new_series, printable
 from .source import Source, dataset, long_string
@@ -19,6 +20,7 @@ from .source import Source, dataset, long_string
 _MR_BRAIN = Code("24590-2", "LN", "MR Brain")
 _EVALUATIONS = Code("C0034375", "UMLS", "Qualitative Evaluations")  # as TID 1500 names them
 _CHECKS = private_code("qc", "Automatic quality checks")
+_ASYMMETRY = private_code("asymmetry", "Left minus right, over their mean")
 _CONFIDENCE = private_code("confidence", "Confidence of the segmentation")
 
 
@@ -31,7 +33,8 @@ def measurement_report(
         _region_group(label, segment, seg, source, findings)
         for label, segment in zip(regions, segments, strict=True)
     ]
-    groups += [group for row in findings.summary for group in _summary_groups(row)]
+    for name, volume in findings.summary.items():
+        groups += _summary_groups(name, volume)
     if findings.intracranial is not None:
         cavity = [sr.FindingSite(codes.SCT.CranialCavity)]
         groups.append(_group("Intracranial volume", [_volume(findings.intracranial)], cavity))
@@ -64,7 +67,6 @@ def measurement_report(
 def _region_group(
     label: Label, segment: Dataset, seg: Dataset, source: Source, findings: Findings
 ) -> sr.VolumetricROIMeasurementsAndQualitativeEvaluations:
-    anatomy = anatomy_code(label)
     measurements = [_volume(findings.volumes[label.value])]
     if label.value in findings.confidence_by_region:
         measurements.append(_fraction(_CONFIDENCE, findings.confidence_by_region[label.value]))
@@ -77,21 +79,27 @@ def _region_group(
             source_series=sr.SourceSeriesForSegmentation(source.series_uid),
         ),
         finding_type=label_code(label),
-        finding_sites=[sr.FindingSite(anatomy, LATERALITY.get(label.side))] if anatomy else None,
+        finding_sites=_sites(label.region, label.side),
         measurements=measurements,
         qualitative_evaluations=[sr.QualitativeEvaluation(_CHECKS, _outcome(findings))],
     )
 
 
-def _summary_groups(row: VolumeRow) -> Iterator[sr.MeasurementsAndQualitativeEvaluations]:
-    measurements = [_volume(row.total)]
-    if row.asymmetry is not None:
-        name = private_code("asymmetry", "Left minus right, over their mean")
-        measurements.append(_fraction(name, row.asymmetry))
-    yield _group(row.name, measurements)
-    for side, volume in (("left", row.left), ("right", row.right)):
-        if volume is not None:
-            yield _group(f"{row.name}, {side}", [_volume(volume)])
+def _summary_groups(
+    name: str, volume: SummaryVolume
+) -> Iterator[sr.MeasurementsAndQualitativeEvaluations]:
+    measurements = [_volume(volume.total)]
+    if volume.asymmetry is not None:
+        measurements.append(_fraction(_ASYMMETRY, volume.asymmetry))
+    yield _group(name, measurements, _sites(name))
+    for side, mm3 in (("left", volume.left), ("right", volume.right)):
+        if mm3 is not None:
+            yield _group(f"{name}, {side}", [_volume(mm3)], _sites(name, side))
+
+
+def _sites(region: str, side: str | None = None) -> list[sr.FindingSite] | None:
+    anatomy = anatomy_code(region)
+    return [sr.FindingSite(anatomy, LATERALITY.get(side))] if anatomy else None
 
 
 def _group(

@@ -90,7 +90,7 @@ def _refer_to_source(seg: Dataset, slices: list[Dataset], source: Source) -> Non
 
 def _segment(number: int, label: Label, findings: Findings) -> hd.seg.SegmentDescription:
     model = {"model": findings.model, "model_version": findings.model_version}
-    anatomy = anatomy_code(label)
+    anatomy = anatomy_code(label.region)
     segment = hd.seg.SegmentDescription(
         segment_number=number,
         segment_label=long_string(label.name),

@@ -21,10 +21,11 @@ from slantrt.report.dicom.codes import anatomy_code
 from slantrt.report.dicom.results import dicom_results
 from slantrt.report.dicom.source import Source
 from slantrt.report.dicom.viewable import encapsulated_report, overlay_series
-from slantrt.report.findings import Findings, VolumeRow
+from slantrt.report.findings import Findings
 from slantrt.report.overlay import overlay_slices
 from slantrt.report.pages import report_pages
 from slantrt.report.quality import Check
+from slantrt.report.summary import SummaryVolume
 from slantrt.report.volumes import region_volumes
 from tests.support import dicom
 from tests.support.dicom_tools import assert_valid, dcmqi
@@ -41,7 +42,7 @@ PHANTOM = Volume(
 FINDINGS = Findings(
     table=braincolor(),
     volumes=region_volumes(PHANTOM, braincolor()),
-    summary=[VolumeRow("Hippocampi", 8000, 3000, 5000), VolumeRow("Brain", 1.2e6)],
+    summary={"Insula": SummaryVolume(8000, 3000, 5000, -0.5), "Other": SummaryVolume(1.2e6)},
     intracranial=1.5e6,
     passed=False,
     checks=[Check("contrast", "fail", 0.1, "The contrast is wrong.")],
@@ -213,8 +214,9 @@ def test_results_carry_codes_warnings_and_the_model(tmp_path):
     groups = [dict(values_in(group)) for group in measurements.ContentSequence]
     volumes = {group["Tracking Identifier"]: group.get("Volume") for group in groups}
     assert volumes["Right Hippocampus"] == pytest.approx((PHANTOM.data == 47).sum() * 7 * 6 * 8)
-    assert (volumes["Hippocampi, left"], volumes["Intracranial volume"]) == (3000, 1.5e6)
+    assert (volumes["Insula, left"], volumes["Intracranial volume"]) == (3000, 1.5e6)
     assert (groups[1]["Finding Site"], groups[1]["Laterality"]) == ("5366008", "24028007")
+    assert (groups[5]["Finding Site"], groups[5]["Laterality"]) == ("36169008", "7771000")
     assert [groups[i]["Confidence of the segmentation"] for i in (1, -1)] == [0.5, 0.75]
     assert [value for _, value in values_in(evaluations)[1:]] == [
         "failed", "the file é\\   was odd", "The contrast is wrong.", "slantrt", "1.0.0",
@@ -223,9 +225,9 @@ def test_results_carry_codes_warnings_and_the_model(tmp_path):
 
 
 def test_every_built_in_region_has_a_standard_code_and_no_other_name_is_guessed():
-    assert all(anatomy_code(label) for label in braincolor().regions)
-    assert anatomy_code(Label(10, "Left-Thalamus-Proper", (0, 0, 0))) == codes.SCT.Thalamus
-    assert anatomy_code(Label(1, "Left hippocampal lesion", (0, 0, 0))) is None
+    assert all(anatomy_code(label.region) for label in braincolor().regions)
+    assert anatomy_code("Thalamus-Proper") == codes.SCT.Thalamus
+    assert anatomy_code("hippocampal lesion") is None
 
 
 @pytest.mark.parametrize("form", ["binary", "deflated", "labelmap"])
