@@ -2,180 +2,237 @@
 
 from __future__ import annotations
 
-import codecs
-import csv
-import io
 import itertools
 import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from decimal import Decimal
 from pathlib import Path
+from typing import NamedTuple
 
-from .errors import InputError
+from .errors import InputError, naming
 from .labels import MAX_LABEL, Label, LabelTable, default_colour
+from .table_text import INTEGER, NUMERIC, Row, is_spreadsheet_error, read_rows
 from .volume import Triple, triple
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_INTEGER = re.compile(r"[+-]?\d+([.,]0{1,2})?")
-_NUMERIC = re.compile(r"[+-]?\d[\d.,' ]*([eE][+-]?\d+)?")
-_QUOTED_OR_WORD = re.compile(r'"([^"]*)"|(\S+)')
+# The headings of each kind of column, with the more certain ones first.
+_OF_A_LABEL = r"(label|region|roi|structure|class)? ?"
 _HEADINGS = {
-    "value": r"(label|region|roi|structure)? ?(value|number|no|nr|num|id|code)|index|label|#",
-    "name": r"(label|region|roi|structure)? ?name|region|structure|description|label",
-    "r": r"(colou?r )?(r|red)",
-    "g": r"(colou?r )?(g|green)",
-    "b": r"(colou?r )?(b|blue)",
-    "hex": r"colou?r|hex",
+    "index": [r"(class|channel|output|network|train) ?(index|idx|id|number|no)?", "index|idx"],
+    "value": [
+        _OF_A_LABEL + "(value|val)|label",
+        r"(label|region|roi|structure)? ?(number|no|nr|num|id|code)",
+        "#",
+    ],
+    "name": [_OF_A_LABEL + "name", "region|structure|description|label"],
+    "side": ["side|hemi|hemisphere|laterality"],
+    "r": [r"(colou?r )?(r|red)"],
+    "g": [r"(colou?r )?(g|green)"],
+    "b": [r"(colou?r )?(b|blue)"],
+    "hex": [r"colou?r|hex"],
 }
-Row = tuple[int, list[str]]
+_TEXT_COLUMNS = "name", "side", "hex"
+_SIDES = {"l": "Left", "lh": "Left", "left": "Left", "r": "Right", "rh": "Right", "right": "Right"}
+# A mistyped or missing number, as opposed to a word in a title or heading.
+_BAD_NUMBER = re.compile(r"[a-z]?\d\S*|n/?a|nan|null|none|\?+", re.IGNORECASE)
+_BACKGROUND = Label(0, "Background", default_colour(0))
+
+
+class _Entry(NamedTuple):
+    line: int
+    class_index: int | None
+    label: Label
 
 
 def read_label_table(path: Path, classes: int | None = None) -> LabelTable:
-    """Class i is the i-th label by ascending value; a missing background row is implied.
+    """Read the labels of a network's classes from a text file.
 
-    A table with another number of rows than ``classes`` must name every class by its index.
+    If the table has a column of class indices beside its label values, that column decides.
+    Otherwise class i has the i-th smallest value. A missing background row is implied.
+
+    Args:
+        path: A CSV or TSV file, a FreeSurfer LUT, or a Slicer or ITK-SNAP colour table.
+        classes: How many classes the network has, with the background. A longer table without
+            class indices is accepted if it has the values 0 to ``classes - 1``.
+
+    Returns:
+        The labels in class order.
+
+    Raises:
+        InputError: A row cannot be read, the columns are ambiguous, or the classes do not match.
     """
-    try:
-        labels = _labels(_rows(_decode(path.read_bytes())))
-    except OSError as error:
-        raise InputError(f"{path}: cannot read the label table ({error.strerror})") from error
-    except (ValueError, csv.Error) as error:
-        raise InputError(f"{path}: {error}") from error
+    with naming(path):
+        try:
+            raw = path.read_bytes()
+        except OSError as error:
+            raise InputError(f"cannot read the label table ({error.strerror})") from error
+        entries = _entries(read_rows(raw))
+        order = _by_value if entries[0].class_index is None else _by_index
+        return LabelTable(tuple(order(entries, classes)))
+
+
+def _by_value(entries: Sequence[_Entry], classes: int | None) -> list[Label]:
+    labels: dict[int, Label] = {}
+    for line, _, label in entries:
+        if labels.setdefault(label.value, label) is not label:
+            raise InputError(f"line {line}: label {label.value} is repeated")
     if len(labels) != classes:
-        labels.setdefault(0, Label(0, "Background", default_colour(0)))
-    if classes is not None and len(labels) != classes:
-        if not all(index in labels for index in range(classes)):
-            raise InputError(
-                f"{path}: has {len(labels)} labels with the background, "
-                f"but the network has {classes} classes"
-            )
-        labels = {index: labels[index] for index in range(classes)}
-    return LabelTable(tuple(labels[value] for value in sorted(labels)))
+        labels.setdefault(0, _BACKGROUND)
+    if classes is None or len(labels) == classes:
+        return [labels[value] for value in sorted(labels)]
+    if not all(value in labels for value in range(classes)):
+        raise InputError(
+            f"has {len(labels)} labels with the background, but the network has {classes} classes"
+        )
+    return [labels[value] for value in range(classes)]
 
 
-def _decode(raw: bytes) -> str:
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError("is a spreadsheet or an archive; save the table as CSV")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in raw[:64]:
-        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-    try:
-        return raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        text = raw.decode("cp1252", "replace")
-        # Western text has its accents one or two at a time; other code pages do not.
-        partly_utf8 = not raw.decode("utf-8", "ignore").isascii()
-        if encoding != "utf-8-sig" or partly_utf8 or re.search(r"\ufffd|[^\0-\x7f]{3}", text):
-            line = raw[: error.start].count(b"\n") + 1
-            raise ValueError(f"line {line} is in an unknown encoding; save it as UTF-8") from error
-        return text
+def _by_index(entries: Sequence[_Entry], classes: int | None) -> list[Label]:
+    labels: dict[int, Label] = {}
+    by_value: dict[int, Label] = {}
+    for line, index, label in entries:
+        if index is None or index < 0 or index in labels:
+            raise InputError(f"line {line}: class index {index} is repeated or negative")
+        labels[index] = by_value.setdefault(label.value, label)
+        if label.value and labels[index].name != label.name:
+            raise InputError(f"line {line}: label {label.value} is repeated under another name")
+    if min(labels) == 1 and labels[1].value == 0:  # counted from one, as in R and MATLAB
+        labels = {index - 1: label for index, label in labels.items()}
+    labels.setdefault(0, _BACKGROUND)
+    if classes is not None and (wrong := labels.keys() ^ set(range(classes))):
+        raise InputError(
+            f"the network has the classes 0 to {classes - 1}, but the table "
+            f"{'lacks' if min(wrong) < classes else 'also has'} class {min(wrong)}"
+        )
+    return [labels[index] for index in sorted(labels)]
 
 
-def _rows(text: str) -> list[Row]:
-    """Cells by line number, split at whichever separator gives the most label rows."""
-    text = re.sub(r"\r\n?", "\n", text).replace("\xa0", " ").replace("\ufeff", "").rstrip("\x1a\0")
-    splits = []
-    for separator in "\t;,|":
-        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-        splits.append([(reader.line_num, [cell.strip() for cell in row]) for row in reader])
-    words = [
-        (number, [a or b for a, b in _QUOTED_OR_WORD.findall(line.split(" #")[0])])
-        for number, line in enumerate(text.split("\n"), 1)
-    ]
-    words = [(number, _join_name(cells)) for number, cells in words if cells[:1] != ["#"]]
-
-    def fit(rows: list[Row]) -> tuple[int, int]:
-        found = [cells for _, cells in rows if _is_label(cells)]
-        return len(found), sum(bool(_INTEGER.fullmatch(c)) for cells in found for c in cells) // 4
-
-    spaced, delimited = fit(words), max(splits, key=fit)
-    tabbed = delimited is splits[0] and spaced[1] > fit(delimited)[1] and _is_lut(words)
-    rows = words if spaced[0] > fit(delimited)[0] or tabbed else delimited
-    return [(number, cells) for number, cells in rows if any(cells)]
+def _entries(rows: Sequence[Row]) -> list[_Entry]:
+    """Every row but titles, headings and comments. One that cannot be read is an error."""
+    body = [row for row in rows if row.is_label]
+    if not body:
+        raise InputError("found no rows with a label number and a name")
+    columns, heading = _columns(rows[: rows.index(body[0])], body)
+    entries, preamble = [], []
+    for row in rows:
+        field = {role: (row.fields[i : i + 1] or [""])[0] for role, i in columns.items()}
+        if row.line < body[0].line and (
+            row.line <= heading.line if heading else not _is_faulty_label(field)
+        ):
+            preamble.append(row.fields)
+        elif not (row.is_comment or row.fields in preamble or _is_rule(row)):
+            entries.append(_entry(row, field))
+    return entries
 
 
-def _is_lut(rows: list[Row]) -> bool:
-    return all(len(cells) >= 5 for _, cells in rows if _is_label(cells))
+def _is_faulty_label(field: Mapping[str, str]) -> bool:
+    """Whether a row above the first readable one was meant as a label, and not as a title."""
+    if NUMERIC.fullmatch(field["value"]) or any(map(is_spreadsheet_error, field.values())):
+        return True
+    has_side = replace(_BACKGROUND, name=field["name"]).side is not None
+    return bool(field["name"]) and (has_side or bool(_BAD_NUMBER.fullmatch(field["value"])))
 
 
-def _join_name(words: list[str]) -> list[str]:
-    """``17 Left Hippocampus 220 216 20 0`` has one name."""
-    if len(words) == 8 and all(map(_NUMERIC.fullmatch, words[:7])):  # ITK-SNAP: the name is last
-        return [words[0], words[7], *words[1:4]]
-    if not words or not _NUMERIC.fullmatch(words[0]):
-        return words if len(words) < 2 else [" ".join(words)]
-    colour = next(
-        (n for n in (4, 3) if len(words) > n + 1 and all(map(str.isdigit, words[-n:]))), 0
-    )
-    end = len(words) - colour
-    return [words[0], " ".join(words[1:end]), *words[end:]]
+def _is_rule(row: Row) -> bool:
+    return bool(re.fullmatch(r"[-=:+ ]{3,}", "".join(row.fields)))
 
 
-def _is_label(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell]
-    numbers = sum(bool(_INTEGER.fullmatch(cell)) for cell in filled)
-    return 0 < numbers < len(filled) and not filled[0].startswith("#")
-
-
-def _columns(headers: list[Row], body: list[list[str]]) -> dict[str, int]:
-    """By the headings, or else by what most of a column's cells are."""
-    leaning = [
-        sum(1 if _NUMERIC.fullmatch(cell) else -1 for cell in column if cell)
-        for column in itertools.zip_longest(*body, fillvalue="")
-    ]
+def _columns(above: Sequence[Row], body: Sequence[Row]) -> tuple[dict[str, int], Row | None]:
+    """Each kind of column's position, by heading or else by content, and the row of headings."""
+    fields = list(itertools.zip_longest(*(row.fields for row in body), fillvalue=""))
+    leaning = [sum(1 if NUMERIC.fullmatch(f) else -1 for f in column if f) for column in fields]
     numbers = [i for i, lean in enumerate(leaning) if lean > 0]
     texts = [i for i, lean in enumerate(leaning) if lean < 0]
     if not numbers or not texts:
-        raise ValueError("cannot tell its columns; give one of label numbers and one of names")
-    columns = {"value": numbers[0], "name": texts[0]}
-    for _, cells in reversed(headers):
-        titles = [re.sub(r"\(.*\)|[\s_.:-]+", " ", c.lower()).strip() for c in cells]
-        named = {}
-        for role, pattern in _HEADINGS.items():
-            fitting = texts if role in ("name", "hex") else numbers
-            matches = [i for i in fitting if i < len(titles) and re.fullmatch(pattern, titles[i])]
-            if matches:
-                named[role] = min(matches, key=lambda i: titles[i] == "index")
-        if named:
-            return columns | named
-    if len(numbers) in (4, 5):
-        columns |= dict(zip("rgb", numbers[1:], strict=False))
-    return columns
+        raise InputError("cannot tell its columns; give one of label numbers and one of names")
+    headings = ((row, _named_columns(row, numbers, texts)) for row in reversed(above))
+    heading, named = next((found for found in headings if found[1]), (None, {}))
+    if not named and len(numbers) in (4, 5):
+        named = dict(zip("rgb", numbers[1:], strict=False))
+    elif "value" not in named and "index" in named:  # as in BIDS
+        named["value"] = named.pop("index")
+    name = next((i for i in texts if i not in named.values()), texts[0])
+    columns = {"value": numbers[0], "name": name} | named
+    if "index" not in columns:
+        unused = [i for i in numbers if i not in columns.values()]
+        _refuse_unclear_order(fields[columns["value"]], {i: fields[i] for i in unused}, heading)
+    return columns, heading
 
 
-def _labels(rows: list[Row]) -> dict[int, Label]:
-    start = next((i for i, (_, cells) in enumerate(rows) if _is_label(cells)), None)
-    if start is None:
-        raise ValueError("found no rows with a label number and a name")
-    columns = _columns(rows[:start], [cells for _, cells in rows if _is_label(cells)])
-    labels: dict[int, Label] = {}
-    for position, (line, cells) in enumerate(rows):
-        field = {role: cells[i] if i < len(cells) else "" for role, i in columns.items()}
-        is_header = position < start and not _NUMERIC.fullmatch(field["value"])
-        if is_header or cells[0].startswith("#") or cells in (c for _, c in rows[:start][-1:]):
+def _named_columns(row: Row, numbers: Sequence[int], texts: Sequence[int]) -> dict[str, int]:
+    titles = [re.sub(r"\(.*\)|^#(?=.)|[\s_.:-]+", " ", f.lower()).strip() for f in row.fields]
+    named: dict[str, int] = {}
+    for role, patterns in _HEADINGS.items():
+        fitting = [i for i in (texts if role in _TEXT_COLUMNS else numbers) if i < len(titles)]
+        matches = [i for pattern in patterns for i in fitting if re.fullmatch(pattern, titles[i])]
+        if matches:
+            named[role] = matches[0]
+    return named
+
+
+def _refuse_unclear_order(
+    values: Sequence[str], others: Mapping[int, Sequence[str]], heading: Row | None
+) -> None:
+    """Refuse a table in which a column of unknown meaning could change the classes' labels.
+
+    A column that counts the rows could hold class indices or mere row numbers, which matters if
+    the values are in another order. Beside a counting column of "values", the other could hold the
+    real ones.
+    """
+
+    def whole(column: Sequence[str]) -> list[int]:
+        return list(map(_integer, column)) if all(map(INTEGER.fullmatch, column)) else []
+
+    def counts(column: list[int]) -> bool:
+        start = min(column, default=2)
+        return start in (0, 1) and sorted(column) == list(range(start, start + len(column)))
+
+    own = whole(values)
+    for position, column in others.items():
+        other = whole(column)
+        if len(own) < 2 or len(set(other)) < len(own):
             continue
-        if not _INTEGER.fullmatch(field["value"]) or not field["name"]:
-            raise ValueError(f"line {line}: expected a whole number and a name, found {cells}")
-        value = _integer(field["value"])
-        if value in labels or not 0 <= value <= MAX_LABEL:
-            raise ValueError(f"line {line}: label {value} is repeated or outside 0..{MAX_LABEL}")
-        labels[value] = Label(value, " ".join(field["name"].split()), _colour(field, value, line))
-    return labels
+        ordered = [value for _, value in sorted(zip(other, own, strict=True))]
+        reorders = counts(other) and ordered != sorted(own)
+        title = " ".join(heading.fields[position : position + 1]) if heading else ""
+        may_be_values = re.search("label|value|id|code|number", title, re.IGNORECASE) or (
+            not title and len(others) == 1
+        )
+        if reorders or (counts(own) and other != own and may_be_values and not counts(other)):
+            raise InputError(
+                f"cannot tell what the numbers in column {position + 1} mean; head the class "
+                "indices 'index' and the label values 'value', or remove the column"
+            )
+
+
+def _entry(row: Row, field: Mapping[str, str]) -> _Entry:
+    if broken := next(filter(is_spreadsheet_error, field.values()), None):
+        raise InputError(f"line {row.line}: {broken!r} is a spreadsheet's error; correct the row")
+    if any(re.search(r"\n.*(\d[,;\t|]|[,;\t|] *\d)", text) for text in row.fields):
+        raise InputError(f"line {row.line}: an open quotation mark joins it to the rows above")
+    numbers = [field[role] for role in ("value", "index") if role in field]
+    if not all(map(INTEGER.fullmatch, numbers)) or not field["name"]:
+        found = str(row.fields)[:200]
+        raise InputError(f"line {row.line}: expected a whole number and a name, found {found}")
+    value = _integer(field["value"])
+    if not 0 <= value <= MAX_LABEL:
+        raise InputError(f"line {row.line}: label {value} is outside 0..{MAX_LABEL}")
+    label = Label(value, " ".join(field["name"].split()), _colour(field, value, row.line))
+    if label.side is None and (side := _SIDES.get(field.get("side", "").lower())):
+        label = replace(label, name=f"{side} {label.name}")
+    return _Entry(row.line, _integer(field["index"]) if "index" in field else None, label)
 
 
 def _integer(text: str) -> int:
-    return int(re.split(r"[.,]", text)[0])
+    return int(Decimal(text.replace(",", ".")))
 
 
-def _colour(field: dict[str, str], value: int, line: int) -> Triple:
+def _colour(field: Mapping[str, str], value: int, line: int) -> Triple:
     if re.fullmatch(r"#?[0-9a-fA-F]{6}", field.get("hex", "")):
         return triple(bytes.fromhex(field["hex"].lstrip("#")))
     parts = [field.get(channel, "") for channel in "rgb"]
     if not all(parts):
         return default_colour(value)
-    if not all(_INTEGER.fullmatch(part) and 0 <= _integer(part) < 256 for part in parts):
-        raise ValueError(f"line {line}: the colour {parts} is not three numbers in 0..255")
+    if not all(INTEGER.fullmatch(part) and 0 <= _integer(part) < 256 for part in parts):
+        raise InputError(f"line {line}: the colour {parts} is not three numbers in 0..255")
     return triple(map(_integer, parts))

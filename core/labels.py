@@ -16,12 +16,43 @@ from .errors import InputError
 from .volume import Array, Triple, triple
 
 MAX_LABEL = 2**31 - 1
-_SIDE = re.compile(r"(?<![a-z])(left|right|lh|rh|l|r)(?![a-z])[-_. ]*", re.IGNORECASE)
+_NO_LETTER_BEFORE, _NO_LETTER_AFTER = r"(?<![^\W\d_])", r"(?![^\W\d_])"
+_WORD_START = rf"(?:{_NO_LETTER_BEFORE}|(?<=[a-z])(?=[A-Z]))"
+_WORD_END = rf"(?:{_NO_LETTER_AFTER}|(?<=[a-z])(?=[A-Z]))"
+# The ways to write a side. The more certain come first, because atlases also use these letters
+# for "lateral" or "rostral": LH_R is the right lateral hypothalamus.
+_SIDE_PATTERNS = [
+    re.compile(pattern)
+    for pattern in (
+        rf"(?:{_WORD_START}(?i:left|right)|(?<=[A-Z])(?:Left|Right)){_WORD_END}",  # LeftPutamen
+        rf"{_NO_LETTER_BEFORE}[lr]h{_WORD_END}",  # lh.putamen, ctx-lh-insula
+        rf"^[LR](?![^\W_])|{_NO_LETTER_BEFORE}[LR](?=\W*$)",  # L_putamen, Putamen (L)
+        rf"{_WORD_START}(?i:[lr]h){_WORD_END}",  # 7Networks_LH_Vis
+        r"(?<![^\W_])[LRlr](?![^\W_])",  # putamen_l
+        r"(?<=[a-z]{3})[LR]$|^[LRlr](?=[A-Z][a-z]{2})",  # PutamenL, lPutamen
+    )
+]
+
+
+@cache
+def _split_side(name: str) -> tuple[str | None, str]:
+    """The side that a name states, if any, and the name without it."""
+    match = next(filter(None, (pattern.search(name) for pattern in _SIDE_PATTERNS)), None)
+    if match is None:
+        return None, name.strip("-_. ") or name
+    before, after = name[: match.start()], name[match.end() :]
+    if before.endswith(("(", "[")) and after.startswith((")", "]")):
+        before, after = before[:-1], after[1:]
+    region = (before + after.lstrip("-_. ")).strip("-_., ")
+    return "left" if match[0][0] in "Ll" else "right", region or name
 
 
 @dataclass(frozen=True)
 class Label:
-    """A value in a label image. Zero is the background."""
+    """A value in a label image, with its name and its colour as red, green and blue up to 255.
+
+    The value zero is the background.
+    """
 
     value: int
     name: str
@@ -30,13 +61,12 @@ class Label:
     @property
     def side(self) -> str | None:
         """``"left"``, ``"right"`` or None, as the name tells."""
-        match = _SIDE.search(self.name)
-        return match and {"l": "left", "r": "right"}[match[1][0].lower()]
+        return _split_side(self.name)[0]
 
     @property
     def region(self) -> str:
         """The name without its side."""
-        return _SIDE.sub("", self.name, count=1).strip("-_. ") or self.name
+        return _split_side(self.name)[1]
 
 
 @dataclass(frozen=True)
@@ -55,7 +85,7 @@ class LabelTable:
 
     @property
     def values(self) -> Array:
-        """Label values by class, in the smallest integer type that every viewer reads."""
+        """Each class's label value, in the smallest integer type that every viewer reads."""
         values = np.array([label.value for label in self.classes])
         top = values.max()
         return values.astype(np.uint8 if top < 2**8 else np.int16 if top < 2**15 else np.int32)
@@ -67,7 +97,7 @@ class LabelTable:
         return [unique[value] for value in sorted(unique)]
 
     def by_side(self) -> list[tuple[str, dict[str | None, Label]]]:
-        """Regions with their left and right labels together."""
+        """Each region's name without its side, and its labels by side (None for no side)."""
         groups: dict[object, tuple[str, dict[str | None, Label]]] = {}
         for label in self.regions:
             key: object = label.region if label.side else label

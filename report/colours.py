@@ -1,4 +1,4 @@
-"""Colour tables. The three viewers share no format, so each gets a file."""
+"""Colour tables for Freeview, 3D Slicer, ITK-SNAP and BIDS, which share no format."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from .volumes import as_text, encode_csv
 
 
 def colour_tables(table: LabelTable) -> dict[str, bytes]:
-    """Contents by file name. Scans with the same labels share these files."""
+    """Each viewer's file, by name. Scans with the same labels share these files."""
     freeview, slicer = ["0 Background 0 0 0 0"], ["0 Background 0 0 0 0"]
     snap = ['0 0 0 0 0 0 0 "Clear Label"']
     for label in table.regions:
@@ -27,5 +27,6 @@ def colour_tables(table: LabelTable) -> dict[str, bytes]:
 
 
 def bids_table(table: LabelTable) -> bytes:
+    """The dseg.tsv of a BIDS dataset, in which "index" means the label value."""
     rows = [(one.value, as_text(one.name), f"#{bytes(one.colour).hex()}") for one in table.regions]
     return encode_csv([("index", "name", "color"), *rows], "\t")

@@ -26,7 +26,20 @@ def _read_labels(path: Path) -> Volume:
 
 
 def compare(labels: Path, reference: Path, table: Path | None) -> bytes:
-    """A CSV with a row for each region, and their means. A table picks and names the regions."""
+    """Measure how two label images agree, region by region.
+
+    Args:
+        labels: A label image.
+        reference: Another on the same grid, in any axis order.
+        table: A label table that picks and names the regions. Without one, BrainCOLOR's names
+            are used if all the values of ``labels`` are BrainCOLOR's.
+
+    Returns:
+        A CSV in UTF-8, with Dice and surface distances in mm for each region, and their means.
+
+    Raises:
+        InputError: A file cannot be read, the grids differ, or there are no regions.
+    """
     first, second = _read_labels(labels), _read_labels(reference)
     corners = box_corners(first.shape)
     apart = np.abs(apply_affine(first.affine, corners) - apply_affine(second.affine, corners)).max()

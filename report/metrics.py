@@ -6,14 +6,16 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import SimpleITK as sitk
 
 from ..core.volume import Array
 
 
 @dataclass(frozen=True)
 class Overlap:
-    """Distances are in mm between surface voxels, and NaN if one image lacks the region."""
+    """How well one region agrees in two images.
+
+    Distances are in mm between surface voxels, and NaN if one image lacks the region.
+    """
 
     label: int
     dice: float
@@ -22,6 +24,7 @@ class Overlap:
 
 
 def label_counts(labels: Array) -> dict[int, int]:
+    """The number of voxels of each value but zero."""
     values, counts = np.unique(labels[labels != 0], return_counts=True)
     return dict(zip(values.tolist(), counts.tolist(), strict=True))
 
@@ -47,6 +50,9 @@ def _surfaces(labels: Array) -> dict[int, Array]:
 
 
 def _distances(points: Array, surface: Array, spacing: Array) -> Array:
+    """The distance in mm from each voxel in ``points`` to the nearest of ``surface``."""
+    import SimpleITK as sitk
+
     low = np.minimum(points.min(axis=0), surface.min(axis=0)) - 1
     marked = np.zeros(np.maximum(points.max(axis=0), surface.max(axis=0)) - low + 2, np.uint8)
     marked[tuple((surface - low).T)] = 1
@@ -57,6 +63,7 @@ def _distances(points: Array, surface: Array, spacing: Array) -> Array:
 
 
 def compare_labels(labels: Array, reference: Array, spacing: Array) -> list[Overlap]:
+    """Compare two label arrays on one grid, whose voxels measure ``spacing`` mm along each axis."""
     ours, theirs, rows = _surfaces(labels), _surfaces(reference), []
     for value, dice in dice_by_label(labels, reference).items():
         if value in ours and value in theirs:

@@ -19,5 +19,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: Namespace, display: Display) -> int:
     from ...report.comparing import compare
 
-    sys.stdout.write(compare(args.image, args.reference, args.labels).decode())
+    table = compare(args.image, args.reference, args.labels)
+    if hasattr(sys.stdout, "buffer"):  # UTF-8 like every other table, whatever the locale
+        sys.stdout.flush()
+        sys.stdout.buffer.write(table)
+    else:
+        sys.stdout.write(table.decode())
+    sys.stdout.flush()
     return 0

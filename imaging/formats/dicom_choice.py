@@ -1,7 +1,7 @@
 """Choosing the T1-weighted series of a study.
 
 Geometry and sequence parameters decide. Names are typed by people and erased by anonymisers, so
-they only fill in what the parameters leave open. docs/dicom.md states the rules for users.
+they only fill in what the parameters leave open. docs/dicom-input.md states the rules.
 """
 
 from __future__ import annotations
