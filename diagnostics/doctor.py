@@ -20,9 +20,10 @@ from ..engine.cpu.backends import (
     OnnxRuntime,
     OpenVino,
     cpu_precisions,
-    precisions_for,
 )
+from ..engine.cpu.opening import cpu_precision
 from ..engine.cpu.selftest import check_network
+from ..engine.gpu.cuda import NoSuchDevice
 from ..engine.gpu.drivers import driver_version, open_driver
 from ..engine.gpu.nvrtc import nvrtc_version
 from ..engine.gpu.versions import CUDA_MAJORS, DriverTooOld, cuda_name, extra_for, installed_version
@@ -54,17 +55,19 @@ class Finding:
 
 
 def _attempt(subject: str, test: Callable[[], str], otherwise: Status = "FAULT") -> Finding:
-    """``otherwise`` is the status of an expected failure whose type does not settle it."""
     try:
         return Finding("ok", subject, test())
-    except MissingExtra as error:
-        return Finding("absent", subject, str(error))
-    except DriverTooOld as error:
-        return Finding("FAULT", subject, str(error))
-    except SlantError as error:
-        return Finding(otherwise, subject, str(error))
     except Exception as error:
+        return _failure(subject, error, otherwise)
+
+
+def _failure(subject: str, error: Exception, otherwise: Status) -> Finding:
+    """``otherwise`` is the status of an expected error whose type does not settle it."""
+    if not isinstance(error, SlantError):
         return Finding("FAULT", subject, f"{describe_failure(error)}; reinstall it")
+    if isinstance(error, DriverTooOld):
+        return Finding("FAULT", subject, str(error))
+    return Finding("absent" if isinstance(error, MissingExtra) else otherwise, subject, str(error))
 
 
 def _version(package: str) -> str | None:
@@ -110,12 +113,13 @@ def _describe_gpu(index: int) -> str:
 
 
 def find_gpus() -> Iterator[Finding]:
-    """One finding for each GPU, in order. If there is none, one that says why."""
+    """One finding for each GPU, up to the first that cannot be opened. At least one."""
     for index in itertools.count():
-        device = _attempt(f"cuda:{index}", partial(_describe_gpu, index), "absent")
-        if device.status == "ok" or index == 0:
-            yield device
-        if device.status != "ok":
+        try:
+            yield Finding("ok", f"cuda:{index}", _describe_gpu(index))
+        except Exception as error:
+            if not (index and isinstance(error, NoSuchDevice)):
+                yield _failure(f"cuda:{index}", error, "absent")
             return
 
 
@@ -167,26 +171,27 @@ def _cpu(bundle: Bundle) -> Iterator[Finding]:
     yield _attempt("cpu", _describe_cpu)
     yield _attempt("cpu kernels", _kernels, "absent")
 
-    def test(backend: Callable[[], Backend], precision: str) -> str:
-        check_network(bundle, backend(), precision, cores)
+    def test(backend: Callable[[], Backend]) -> str:
+        check_network(bundle, backend())
         return "self-test passed"
 
     for precision in _testable_precisions(bundle):
         backend = partial(OpenVino, precision, cores)
-        yield _attempt(f"cpu openvino {precision}", partial(test, backend, precision))
+        yield _attempt(f"cpu openvino {precision}", partial(test, backend))
     if _version("onnxruntime-gpu") or _version("onnxruntime"):
-        yield _attempt("cpu onnxruntime fp32", partial(test, partial(OnnxRuntime, cores), "fp32"))
+        yield _attempt("cpu onnxruntime fp32", partial(test, partial(OnnxRuntime, cores)))
 
 
 def _kernels() -> str:
     if kernels := find_kernels():
         return kernels.name
-    raise SlantError(not_compiled() or f"they need an x86 CPU with AVX2, and {SETTING} not off")
+    raise SlantError(not_compiled() or f"{SETTING} is off")
 
 
 def _testable_precisions(bundle: Bundle) -> list[str]:
+    """FP32, and what a run would take."""
     try:
-        return sorted(set(precisions_for(bundle.manifest.architecture)) - {"int8"})
+        return sorted({"fp32", cpu_precision(bundle.manifest, Request("cpu"))})
     except SlantError:  # a bad setting, which has its own line
         return ["fp32"]
 

@@ -1,4 +1,4 @@
-"""Whole graphs in ONNX Runtime: on its CUDA provider, or on the CPU to try out FP16's rounding."""
+"""Whole graphs on ONNX Runtime's CUDA provider, for GPUs on which TensorRT does not work."""
 
 from __future__ import annotations
 
@@ -56,30 +56,28 @@ def load_cuda_provider(driver_version: int) -> None:
 
 
 class OrtRunner:
-    """A `Runner` that fuses on the host.
+    """A `Runner` on GPU ``index`` that fuses on the host. Call `load_cuda_provider` first.
 
-    On a GPU it keeps a session for each network, unless they do not fit. ``index`` is the CUDA
-    device, after `load_cuda_provider`, or None for the CPU.
+    It keeps a session for each network, unless they do not fit.
     """
 
     backend = "onnxruntime"
     kernels: str | None = None
 
-    def __init__(self, bundle: Bundle, index: int | None, precision: str, limits: Limits) -> None:
-        self.device, self.precision = "cpu" if index is None else f"cuda:{index}", precision
+    def __init__(self, bundle: Bundle, index: int, precision: str, limits: Limits) -> None:
+        self.device, self.precision = f"cuda:{index}", precision
         self._bundle, self._index, self._limits = bundle, index, limits
         self._sessions: dict[tuple[str, str], Any] = {}  # by network and fusion rule
         self._tested: set[str] = set()
         # A memory limit holds for each session by itself, so it is kept only if there is one.
-        self._keep_all = index is not None and limits.memory is None
+        self._keep_all = limits.memory is None
 
     def prepare(self, plan: Plan, monitor: Monitor | None = None) -> None:
         names = list(dict.fromkeys(tile.network for tile in plan.tiles))
         for done, name in enumerate(names):
             if done and not self._keep_all:
                 break
-            if self._index is not None:
-                self._test(name, plan.fusion)
+            self._test(name, plan.fusion)
             if monitor:
                 monitor.advance((done + 1) / len(names))
 
@@ -90,8 +88,7 @@ class OrtRunner:
         plan = manifest.in_slabs(plan)
         fusion = start_fusion(plan, len(manifest.labels))
         for index, tile in enumerate(plan.tiles):
-            if self._index is not None:
-                self._test(tile.network, plan.fusion)
+            self._test(tile.network, plan.fusion)
             inputs = tile_inputs(self._bundle, volume, tile, plan.rescale_tiles)
             outputs = self._infer(tile.network, plan.fusion, inputs, _FETCHED[plan.fusion])
             fusion.begin(tile, manifest.classes_of(tile))
@@ -142,13 +139,11 @@ class OrtRunner:
         graphs = network.variant(self.precision)
         model = read_graph(self._bundle.model(graphs, graphs.whole))
         if self.precision == "fp16":
-            to_half(model, network.keep_fp32, emulate=self._index is None)
+            to_half(model, network.keep_fp32)
         _add_reductions(model, rule, len(network.classes))
         return bytes(model.SerializeToString())
 
     def _create(self, model: bytes) -> Any:
-        if self._index is None:
-            return OnnxRuntime.open(model, self._limits.cores)
         options = {
             "device_id": self._index,
             # A timed search could pick other algorithms, and so other labels, on each run.

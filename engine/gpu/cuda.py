@@ -23,6 +23,10 @@ class OutOfMemory(DeviceError):
     """The device is full. Less work at once may succeed."""
 
 
+class NoSuchDevice(DeviceError):
+    """The driver sees fewer GPUs than the index asks for."""
+
+
 class Pointer(int):
     """A device address, as opposed to a kernel's 32-bit integer argument."""
 
@@ -124,6 +128,6 @@ class Driver(ABC):
 
 def check_index(index: int, count: int) -> None:
     if not 0 <= index < count:
-        raise DeviceError(
+        raise NoSuchDevice(
             f"there is no device cuda:{index}: the driver sees {count}; check CUDA_VISIBLE_DEVICES"
         )

@@ -57,6 +57,7 @@ def test_without_a_gpu_nothing_is_at_fault(cli, plain, no_gpu):
     assert "no NVIDIA driver was found; install one" in out
 
 
+@pytest.mark.slow
 def test_a_gpu_is_tested_anew_each_time(cli, plain, monkeypatch):
     library = install_gpu(monkeypatch)
     install_cuda_provider(monkeypatch)

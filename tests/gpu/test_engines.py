@@ -15,6 +15,7 @@ from tests.support.tensorrt import SCRATCH
 pytest.importorskip("cuda.bindings.nvrtc")
 
 
+@pytest.mark.slow
 def test_a_new_engine_must_reproduce_the_probe(bundle, monkeypatch, fresh_cache):
     rig = Rig(bundle, monkeypatch)
     rig.library.tamper = lambda scores: scores * 1.2
@@ -24,6 +25,7 @@ def test_a_new_engine_must_reproduce_the_probe(bundle, monkeypatch, fresh_cache)
     rig.close()
 
 
+@pytest.mark.slow
 def test_engines_are_cached_and_rebuilt_when_damaged_or_stale(tmp_path, monkeypatch, fresh_cache):
     bundle = make_bundle(tmp_path / "bundle", tiled(networks=1))
 
@@ -45,6 +47,7 @@ def test_engines_are_cached_and_rebuilt_when_damaged_or_stale(tmp_path, monkeypa
     assert builds_and_probes("99.0") == (1, 1)
 
 
+@pytest.mark.slow
 def test_networks_of_one_shape_share_their_kernels_which_are_saved_before_closing(
     tmp_path, monkeypatch, fresh_cache
 ):
@@ -61,6 +64,7 @@ def test_networks_of_one_shape_share_their_kernels_which_are_saved_before_closin
     second.close()
 
 
+@pytest.mark.slow
 def test_building_shows_progress_and_can_be_cancelled(bundle, monkeypatch, fresh_cache):
     rig, cancel, seen = Rig(bundle, monkeypatch), threading.Event(), []
     with pytest.raises(Cancelled):
@@ -92,6 +96,7 @@ def test_a_large_scan_is_cut_up_if_the_networks_reach_is_known(tmp_path, monkeyp
     rig.close()
 
 
+@pytest.mark.slow
 def test_a_scan_beyond_the_usual_range_or_the_memory_gets_its_own_engine(tmp_path, monkeypatch):
     bundle = make_bundle(tmp_path / "bundle", whole_volume(SHAPE), windows=Windows())
     rig = Rig(bundle, monkeypatch)

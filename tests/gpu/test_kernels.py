@@ -26,6 +26,7 @@ def test_nvrtc_compiles_a_cubin(sm):
     assert b"take_majority" in image
 
 
+@pytest.mark.slow
 def test_a_device_newer_than_the_compiler_gets_ptx():
     pytest.importorskip("cuda.bindings.nvrtc")
     assert b".entry record_votes" in compile_kernels((20, 0))

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 from typing import get_args
 
 import numpy as np
@@ -16,8 +17,10 @@ from slantrt.engine import libraries, select
 from slantrt.engine.cpu.backends import OnnxRuntime
 from slantrt.engine.gpu import cuda, drivers, versions
 from slantrt.engine.gpu.runner import GpuRunner
+from slantrt.engine.gpu.selftest import same_result
 from slantrt.engine.ort_runner import load_cuda_provider
 from slantrt.engine.request import Request
+from slantrt.engine.trt.builder import EngineBuilder
 from slantrt.engine.trt.library import find_library
 from tests.support.device import SimulatedDevice, host_library
 from tests.support.gpu import (
@@ -127,6 +130,44 @@ def test_a_gpu_that_fails_during_a_scan_hands_it_to_the_cpu(plain, monkeypatch):
     assert (runner.device, library.device.closed) == ("cpu", True)
     (note,) = runner.notes
     assert "failed on cuda:0 (TensorRT could not run an engine" in note
+
+
+@pytest.mark.parametrize("fusion", ["vote", "logits"])
+def test_the_gpu_and_the_cpu_engine_give_the_same_result(bundle, monkeypatch, fusion):
+    install_gpu(monkeypatch)
+    plan, results = tiled(fusion), []
+    for device in ("cuda", "cpu"):
+        runner, _ = select.open_runner(bundle, Request(device, precision="fp32"), plan)
+        results.append(runner.run(volume_for(plan), plan, Monitor()))
+        runner.close()
+    assert same_result(*results)
+
+
+@pytest.mark.slow
+def test_a_segmenter_shows_engines_being_built_and_warns_of_a_fallback(
+    tiny, head_file, monkeypatch, fresh_cache
+):
+    library, shown = install_gpu(monkeypatch), threading.Event()
+    monkeypatch.setattr(select, "open_onnxruntime", raising(DeviceError("none here")))
+    build = EngineBuilder.build
+
+    def until_it_is_shown(builder, graph, advance):
+        advance(0.5)
+        assert shown.wait(60)
+        return build(builder, graph, advance)
+
+    def progress(stage, fraction):
+        if stage == "load" and 0 < fraction < 1:
+            shown.set()
+
+    monkeypatch.setattr(EngineBuilder, "build", until_it_is_shown)
+    with slantrt.Segmenter(tiny) as segmenter:
+        on_gpu = segmenter.segment(head_file, progress=progress)
+        library.failing = "execute"
+        on_cpu = segmenter.segment(head_file)
+    assert (on_gpu.record["device"], on_cpu.record["device"]) == ("cuda:0", "cpu")
+    assert np.mean(on_gpu.labels == on_cpu.labels) > 0.999
+    assert any("failed on cuda:0" in warning for warning in on_cpu.warnings)
 
 
 def test_cuda_never_falls_back_to_the_cpu(plain, tiny, monkeypatch):

@@ -23,7 +23,7 @@ from slantrt.engine.gpu.selftest import same_result
 from slantrt.engine.ort_runner import CUDA
 from slantrt.engine.probe import INPUT, probe_input, probe_voxels
 from slantrt.engine.runner import Limits
-from slantrt.engine.tiles import cut_tile
+from slantrt.engine.tiles import tile_inputs
 from slantrt.engine.trt.library import find_library
 from slantrt.engine.trt.plans import Plans
 from slantrt.engine.trt.sizes import size_ranges
@@ -105,7 +105,8 @@ def make_bundle(folder, plan, network=one_layer, probe_shape=(8, 8, 8), **fields
         if (name := tile.network) not in networks:
             model = network(rng, bool(positions))
             onnx.save(model, folder / f"{name}.onnx")
-            inputs = _inputs(probe_input(probes[INPUT], probe_shape), tile, positions)
+            inputs = {"image": probe_input(probes[INPUT], probe_shape)}
+            inputs |= {"position": positions[tile.position]} if tile.position else {}
             (answer,) = OnnxRuntime.open(model.SerializeToString(), 1).run(None, inputs)
             probes[name] = answer.reshape(CLASSES, -1).T[probe_voxels(probe_shape)]
             classes = tuple(rng.permutation(CLASSES).tolist())
@@ -118,18 +119,13 @@ def make_bundle(folder, plan, network=one_layer, probe_shape=(8, 8, 8), **fields
     return write_manifest(folder, Manifest("onnx", recipe, plan, labels, networks, **fields))
 
 
-def _inputs(image, tile, positions):
-    return {"image": image} | ({"position": positions[tile.position]} if tile.position else {})
-
-
 def on_the_host(bundle, plan):
     """The reference: whole FP32 graphs in ONNX Runtime, fused by the CPU's rules."""
     manifest, volume = bundle.manifest, volume_for(plan)
-    positions = bundle.positions if POSITIONS in manifest.files else {}
     sessions = {n: OnnxRuntime.open(str(bundle.file(f"{n}.onnx")), 1) for n in manifest.networks}
     fusion = start_fusion(plan, CLASSES)
     for tile in plan.tiles:
-        inputs = _inputs(cut_tile(volume, tile, plan.rescale_tiles), tile, positions)
+        inputs = tile_inputs(bundle, volume, tile, plan.rescale_tiles)
         fusion.begin(tile, manifest.classes_of(tile))
         (scores,) = sessions[tile.network].run(None, inputs)
         fusion.put(slice(None), np.ascontiguousarray(scores.reshape(CLASSES, -1).T))
