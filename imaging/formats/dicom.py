@@ -105,8 +105,7 @@ def _stack_of(series: Candidate) -> tuple[Stack, tuple[str, ...]]:
         raise InputError(f"{first.name} is in colour; give the original series")
     others = [frame for frame in series.frames if frame not in kept]
     for frame in others:
-        same_kind = (frame.size, frame.image_type) == (first.size, first.image_type)
-        if frame.placement is None and same_kind and not frame.is_picture:
+        if frame.placement is None and (frame.size, frame.kind) == (first.size, first.kind):
             raise frame.unplaced()
     if not others:
         return stack, ()

@@ -33,9 +33,9 @@ _OTHER_CONTRAST_NAME = re.compile(
 )
 # Scans that have T1 weighting, or its timing, but do not show the brain's anatomy.
 _NOT_ANATOMY_NAME = _words(
-    r"\w*scout\w*|\w*survey|locali[sz]er\w*|loc|calibration|cal|\w*mapping|(?:field)?maps?|inv[12]"
+    r"\w*scout\w*|\w*survey|locali[sz]er\w*|loc|calibration|cal|(?:t[12]|b[01])_?mapping|inv[12]"
     r"|(?:s?3d)?tof|mr[av]|angio\w*|swi|swan|ciss|fiesta|dwi|dti|adc|bold|fmri|asl|fgatir|wmn"
-    r"|sub|subtraction|setter"
+    r"|(?:field)?maps?|sub(?![-_]?\d)|subtraction|setter"
 )
 _CONTRAST_AGENT_NAME = _words(r"post(?:gad|contrast)?|gd|gado?|km|mdc|ce|c\+|(?<=\+) ?c")
 _WITHOUT_AGENT = _words(r"pre|no|non|none|without|w/?o|ohne|sans|native?")
@@ -120,12 +120,12 @@ class Candidate:
         if stated is T1.NO or _NOT_ANATOMY_NAME.search(self.title):
             return T1.NO
         names = f"{self.title} {self.typical.text('SequenceName', 'PulseSequenceName')}"
-        named_t1, named_other = _T1_NAME.search(names), _OTHER_CONTRAST_NAME.search(self.title)
-        if stated is T1.YES:
-            return T1.UNKNOWN if named_other and not _T1_NAME.search(self.title) else T1.YES
-        if named_other or (self.is_derived and not named_t1):
-            return T1.NO
-        return T1.YES if named_t1 else T1.UNKNOWN
+        if _OTHER_CONTRAST_NAME.search(self.title):  # but "T1 FLAIR" is T1-weighted
+            agreeing = (stated is T1.YES) + bool(_T1_NAME.search(self.title))
+            return (T1.NO, T1.UNKNOWN, T1.YES)[agreeing]
+        if stated is T1.YES or _T1_NAME.search(names):
+            return T1.YES
+        return T1.NO if self.is_derived else T1.UNKNOWN
 
     @property
     def is_derived(self) -> bool:

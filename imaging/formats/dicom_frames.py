@@ -142,6 +142,11 @@ class Frame:
     def image_type(self) -> tuple[str, ...]:
         return tuple(word.upper() for word in self.words("FrameType", "ImageType"))
 
+    @property
+    def kind(self) -> tuple[str, ...]:
+        """The SOP class and the image type."""
+        return self.text("SOPClassUID"), *self.image_type
+
     @cached_property
     def component(self) -> Component:
         words = {*self.image_type[2:], *self.words("ComplexImageComponent")}

@@ -128,7 +128,7 @@ def _by_type(stack: Stack) -> list[Stack]:
 
     A tool that edits some slices, for example to remove the face, may mark only those as derived.
     """
-    types = grouped(stack.frames, lambda frame: (frame.text("SOPClassUID"), frame.image_type))
+    types = grouped(stack.frames, lambda frame: frame.kind)
     try:
         stack.arrange()
     except InputError:

@@ -2,7 +2,10 @@
 
 import gzip
 import itertools
+import logging
 import shutil
+import subprocess
+import sys
 
 import h5py
 import nibabel as nib
@@ -10,16 +13,22 @@ import numpy as np
 import pytest
 import scipy.io
 import SimpleITK as sitk
+from hypothesis import given
+from hypothesis import strategies as st
 from nibabel import orientations
 
 from slantrt import InputError
+from slantrt.core.errors import InternalError
 from slantrt.core.volume import Volume, grid_affine
 from slantrt.imaging.clean import clean
-from slantrt.imaging.nifti_out import encode_nifti
+from slantrt.imaging.formats.names import scan_name
+from slantrt.imaging.nifti_out import encode_nifti, nifti_image
 from slantrt.imaging.pose_search import rotation
-from slantrt.imaging.read import as_seen, read_scan, read_volume, scan_name
+from slantrt.imaging.read import as_seen, read_scan, read_volume
 from slantrt.imaging.resample import to_ras
 from slantrt.imaging.scan import Choices
+from slantrt.report.comparing import compare
+from tests.support.garbling import refusals
 
 DATA = np.random.default_rng(0).integers(0, 250, (12, 14, 10)).astype(np.int16)
 DATA[:4] = 0
@@ -265,3 +274,97 @@ def test_labels_overlay_their_input_in_both_libraries(tmp_path, fields):
     assert np.array_equal(read_volume(target).data, DATA)
     ours, theirs = sitk.ReadImage(target), sitk.ReadImage(source)
     assert ours.IsSameImageGeometryAs(theirs)
+
+
+ANGLES = st.sampled_from([0, 1, 90, 179, 180]) | st.floats(-180, 180)
+
+
+@given(angles=st.tuples(ANGLES, ANGLES, ANGLES), mirror=st.sampled_from([1, -1]))
+def test_our_qform_agrees_with_nibabels_both_ways(angles, mirror):
+    affine = AFFINE.copy()
+    affine[:3, :3] = rotation(angles) * (9 * mirror, 10, 12)
+    ours = nib.Nifti1Image.from_bytes(gzip.decompress(encode_nifti(Volume(DATA, affine))))
+    assert np.allclose(ours.get_qform(), affine, atol=0.02)  # float32 is coarse near a half turn
+    assert np.array_equal(ours.dataobj, DATA)
+    assert ours.header.diagnose_binaryblock(ours.header.binaryblock) == ""
+    theirs = nib.Nifti1Image(DATA, None)
+    theirs.set_qform(affine, 1)
+    assert np.allclose(read_scan(theirs).volume.affine, theirs.get_qform(), atol=1e-4)
+
+
+def analyze_labels(folder, **fields):
+    made = nib.Spm2AnalyzeImage(DATA, None)
+    made.header.set_zooms((9, 10, 12))
+    for name, value in fields.items():
+        made.header[name] = value
+    (folder / "a.hdr").write_bytes(made.header.binaryblock)
+    (folder / "a.img").write_bytes(DATA.tobytes("F"))
+    scan = read_scan(folder / "a.hdr")
+    (folder / "seg.nii.gz").write_bytes(encode_nifti(scan.volume, scan.nifti_header))
+    expected = nib.load(folder / "a.hdr").affine
+    assert np.allclose(nib.load(folder / "seg.nii.gz").affine, expected)
+    assert np.allclose(nifti_image(scan.volume, scan.nifti_header).affine, expected)
+    return scan, folder / "seg.nii.gz"
+
+
+def test_labels_overlay_an_analyze_scan_in_both_libraries(tmp_path):
+    scan, labels = analyze_labels(tmp_path)
+    assert sitk.ReadImage(labels).IsSameImageGeometryAs(sitk.ReadImage(tmp_path / "a.hdr"))
+    assert not any("ITK" in warning for warning in scan.warnings)
+    (tmp_path / "table").write_text("7,seven")
+    assert b"mean,,1.0000" in compare(labels, tmp_path / "a.hdr", tmp_path / "table")
+
+
+@pytest.mark.parametrize("fields", [{"origin": (3, 4, 5, 0, 0)}, {"pixdim": (1, -9, 10, 12) * 2}])
+def test_an_analyze_scan_that_the_libraries_place_differently_warns(tmp_path, fields):
+    assert "not in ITK viewers" in analyze_labels(tmp_path, **fields)[0].warnings[1]
+
+
+@pytest.mark.parametrize("name", ["a.nhdr", "a.mhd"])
+def test_a_missing_data_file_is_named(tmp_path, name):
+    path = through_itk(tmp_path / name)
+    assert is_the_head(read_scan(path).volume)
+    (tmp_path / "a.raw").unlink()
+    with pytest.raises(InputError, match=r"data file 'a\.raw' is missing"):
+        read_scan(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "reach"), [("a.nii", 348), ("two.nii", 540), ("spm.hdr", 348), ("a.mgh", 90)]
+)
+def test_a_garbled_header_is_never_blamed_on_a_bug(tmp_path, name, reach):
+    kind = {"two.nii": nib.Nifti2Image, "spm.hdr": nib.AnalyzeImage, "a.mgh": nib.MGHImage}
+    image(kind=kind.get(name, nib.Nifti1Image)).to_filename(path := tmp_path / name)
+    assert refusals(path, lambda: read_scan(path), 200, reach) > 0
+
+
+@pytest.mark.parametrize("kind", [ValueError, KeyError, EOFError])
+@pytest.mark.parametrize("function", ["formats.nifti._choose_form", "limits.check_unpacked"])
+def test_a_fault_of_ours_is_called_a_bug(tmp_path, monkeypatch, caplog, function, kind):
+    def fail(*_):
+        raise kind("ours")
+
+    monkeypatch.setattr(f"slantrt.imaging.{function}", fail)
+    with caplog.at_level(logging.DEBUG, "slantrt"), pytest.raises(InternalError) as raised:
+        read_scan(saved(image(), tmp_path / "a.nii.gz"))
+    assert "this is a bug" in str(raised.value)
+    assert "damaged" not in str(raised.value)
+    assert isinstance(raised.value.__cause__, kind)
+    assert "in fail" in caplog.text
+
+
+@pytest.mark.parametrize("prepare", ["pass", "sys.modules['isal'] = None"])
+def test_nifti_and_mgz_need_no_large_library(tmp_path, prepare):
+    script = f"""
+import sys
+{prepare}
+from slantrt.imaging.nifti_out import encode_nifti
+from slantrt.imaging.read import read_scan
+for path in sys.argv[1:]:
+    content = encode_nifti(read_scan(path).volume)
+assert not sys.modules.keys() & {{"nibabel", "pydicom", "SimpleITK"}}
+sys.stdout.buffer.write(content)
+"""
+    paths = [WRITERS[name](tmp_path / name) for name in ("a.nii.gz", "a.mgz")]
+    content = subprocess.check_output([sys.executable, "-c", script, *paths])
+    assert np.array_equal(nib.Nifti1Image.from_bytes(gzip.decompress(content)).dataobj, DATA)

@@ -1,10 +1,15 @@
 """DICOM series of our own making."""
 
 import copy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 from pydicom import Dataset, FileMetaDataset, uid
 
+from slantrt.imaging.read import read_volume
 from slantrt.imaging.scan import LPS_TO_RAS
 
 
@@ -18,8 +23,8 @@ def _text(values):
     return [f"{value:.6f}" for value in values]
 
 
-def slices_of(volume, description="t1_mprage", number=2, study=None):
-    """One dataset for each index on the volume's third axis."""
+def slices_of(volume, description="t1_mprage", number=2, study=None, **tags):
+    """One dataset for each index on the volume's third axis, with any further attributes."""
     affine = LPS_TO_RAS @ volume.affine
     base = _dataset(
         SOPClassUID=uid.MRImageStorage, Modality="MR", PatientID="1", PatientName="Phantom^Head",
@@ -32,6 +37,7 @@ def slices_of(volume, description="t1_mprage", number=2, study=None):
         SliceThickness=_text(volume.spacing)[2],
         ImageOrientationPatient=_text((affine[:3, :2] / volume.spacing[:2]).T.ravel()),
     )  # fmt: skip
+    base.update(tags)
     datasets = []
     for k in range(volume.shape[2]):
         one = copy.deepcopy(base)
@@ -72,3 +78,12 @@ def save(datasets, folder, prefix=""):
         paths.append(folder / f"{prefix}IM{name}")
         dataset.save_as(paths[-1], enforce_file_format=True)
     return paths
+
+
+def dcm2niix(source, out):
+    """The volume that dcm2niix makes of a DICOM folder or a PAR file."""
+    program = shutil.which("dcm2niix", path=Path(sys.executable).parent) or shutil.which("dcm2niix")
+    subprocess.run(
+        [program, "-f", "converted", "-l", "o", "-o", out, source], check=True, capture_output=True
+    )
+    return read_volume(out / "converted.nii")

@@ -1,0 +1,139 @@
+"""Which series of a study is taken as the T1. Most cases need headers only, so write no files."""
+
+import numpy as np
+import pytest
+
+from slantrt import InputError
+from slantrt.core.volume import Volume, grid_affine
+from slantrt.imaging.formats.archives import Member
+from slantrt.imaging.formats.dicom import t1_candidates
+from slantrt.imaging.formats.dicom_choice import Candidate, choose_series
+from slantrt.imaging.formats.dicom_frames import Frame
+from slantrt.imaging.read import read_scan
+from slantrt.imaging.scan import Choices
+from tests.support import dicom
+
+
+def timing(sequence, repetition, echo, inversion=None, flip=None):
+    return {
+        "ScanningSequence": sequence.split(), "RepetitionTime": repetition, "EchoTime": echo,
+        "InversionTime": inversion, "FlipAngle": flip,
+    }  # fmt: skip
+
+
+MPRAGE, SPIN_ECHO = timing("GR IR", 2300, 2.9, 900, 9), timing("SE", 550, 12)
+DERIVED = {"ImageType": ["DERIVED", "SECONDARY", "MPR"]}
+
+
+def series(name, thickness=1.0, length=104, **tags):
+    """The headers of a series with pixels of 0.5 mm, which covers ``length`` mm."""
+    volume = Volume(np.zeros((2, 2, 1)), grid_affine((0.5, 0.5, thickness), 0))
+    (template,) = dicom.slices_of(volume, name, Rows=400, Columns=400, **tags)
+    frames = []
+    for k in range(int(length / thickness)):
+        header = type(template)(dict(template))
+        header.add_new("ImagePositionPatient", "DS", [0, 0, round(k * thickness, 3)])
+        frames.append(Frame(Member(k, str(k), None), header))
+    return Candidate(frames)
+
+
+def is_preferred(better, worse):
+    return all(
+        choose_series(pair, None)[0] is better for pair in ([better, worse], [worse, better])
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "tags"),
+    [
+        ("sT1W_3D", {}),
+        ("3DT1", {}),
+        ("sub-01_T1w brain mapping", {}),
+        ("sag iso", {}),
+        ("", MPRAGE),
+        ("", timing("GR", 8.1, 3.7, flip=8)),  # Philips TFE
+        ("Sag 3D", timing("RM", 8.2, 3.2, 450, 12)),  # GE BRAVO
+        ("FFE3D", timing("GR", 2500, 3.2)),  # an MPRAGE without its inversion time
+        ("t1_mp2rage_UNI", timing("GR IR", 5000, 3, 0) | DERIVED),
+        ("T1 FLAIR", timing("SE IR", 2000, 20, 860)),
+        ("t1_mprage_post", MPRAGE),
+    ],
+)
+def test_thin_slices_win_whatever_the_names(name, tags):
+    assert is_preferred(series(name, 2, **tags), series("T1W_SE_tra", 5, **SPIN_ECHO))
+
+
+@pytest.mark.parametrize(
+    ("name", "tags"),
+    [
+        ("t1", timing("SE", 3200, 410)),
+        ("", timing("SE IR", 5000, 30, 1800)),
+        ("", timing("SE", 3000, 15)),  # proton density
+        ("", timing("SE IR", 4000, 30, 160)),  # STIR
+        ("", timing("GR", 28, 20, flip=15)),  # susceptibility weighting
+        ("", timing("GR", 5.4, 2.4, flip=50)),  # CISS
+        ("", timing("EP", 800, 30)),
+        ("TOF_3D_multi-slab", timing("GR", 21, 3.4, flip=18)),
+        ("AAHead_Scout", timing("GR", 3.15, 1.37, flip=8)),
+        ("t1_mp2rage_INV1", MPRAGE),
+        ("T1map", MPRAGE),
+        ("t1", {"ImageType": ["ORIGINAL", "PRIMARY", "P"]}),
+        ("t1", {"Modality": "CT"}),
+        ("", {"AcquisitionContrast": "T2"}),
+        ("3D_FLAIR", {}),
+        ("t1_pituitary", MPRAGE | {"length": 40}),
+    ],
+)
+def test_thin_slices_of_another_kind_lose(name, tags):
+    assert is_preferred(series("", 5, **SPIN_ECHO), series(name, 2, **tags))
+
+
+@pytest.mark.parametrize(
+    ("name", "tags"),
+    [
+        ("t1", {"ContrastBolusAgent": "Gadovist"}),
+        ("T1 +C", {}),
+        ("t1_mprage_gd", {}),
+        ("t1_MPR_cor", DERIVED),
+        ("t1_ND", {"ImageType": ["ORIGINAL", "PRIMARY", "M", "ND"]}),
+        ("unnamed", {}),
+        ("t1", {"thickness": 8}),
+    ],
+)
+def test_among_similar_scans_the_plain_one_wins(name, tags):
+    plain = series("T1 pre gd", 6, ContrastBolusAgent="none")
+    assert is_preferred(plain, series(name, **({"thickness": 6} | tags)))
+
+
+@pytest.mark.parametrize(
+    ("names", "tags", "cause"),
+    [
+        (("t1", "t1_repeat"), {}, "2 of its 2 series look like a T1"),
+        (("t2", "flair"), {}, "0 of its 2 series look like a T1"),
+        (("t1", "t1_post"), {"PatientID": "2"}, "more than one patient"),
+    ],
+)
+def test_the_user_is_asked_where_nothing_decides(names, tags, cause):
+    found = [series(names[0], 6), series(names[1], 6, number=3, **tags)]
+    with pytest.raises(InputError, match=rf"{cause}.*--series: 2 \('{names[0]}', 17 slices\), 3"):
+        choose_series(found, None)
+
+
+def test_a_study_on_disk(tmp_path):
+    def add(name, number, **tags):
+        volume = Volume(np.full((8, 8, 8), number), grid_affine(20, 0))
+        slices = dicom.slices_of(volume, name, number, **tags)
+        dicom.save(slices, tmp_path, name)
+        return slices[0].SeriesInstanceUID
+
+    add("t2", 1, **timing("SE", 4000, 100))
+    assert t1_candidates(tmp_path) == []
+    assert "not those of a T1" in read_scan(tmp_path).warnings[0]
+    first = add("t1", 2)
+    scan = read_scan(tmp_path)
+    assert scan.volume.data.max() == 2
+    assert "2 ('t1', 8 slices) was taken" in scan.warnings[0]
+    again = add("t1_again", 3)
+    assert t1_candidates(tmp_path) == [again, first]
+    for wanted in ("3", "t1_again", again):
+        assert read_scan(tmp_path, choices=Choices(series=wanted)).volume.data.max() == 3
