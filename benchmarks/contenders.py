@@ -1,60 +1,56 @@
-"""Ways of getting from prepared voxels to classes. Each function returns the work to time."""
+"""What slantrt is compared with. Each function loads a network and returns the work to time.
+
+All of them go from prepared voxels to classes, so no reading or resampling counts against them.
+"""
 
 from __future__ import annotations
 
-import os
+import json
 from collections.abc import Callable
 from pathlib import Path
-from unittest import mock
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from benchmarks.seeded import seeded_state
 from slantrt.core.bundle import Bundle
-from slantrt.core.plan import Box, Plan, Tile
 from slantrt.core.progress import Monitor
+from slantrt.core.threads import cores
 from slantrt.core.volume import Array
-from slantrt.engine.cpu.backends import OnnxRuntime, OpenVino
-from slantrt.engine.native.library import SETTING
-from slantrt.engine.request import Request
-from slantrt.engine.runner import Limits
-from slantrt.engine.select import open_runner
+from slantrt.engine import libraries
 from slantrt.engine.tiles import cut_tile
-from slantrt.engine.vote import Ballot
+from slantrt.imaging.prepare import Preparer
 from slantrt.imaging.read import read_volume
 
+if TYPE_CHECKING:
+    from torch import nn
+
 Work = Callable[[], object]
-FULL_VOLUME = (181, 217, 181)
+SLANT_INPUT = (1, 1, 88, 96, 128)  # a tile, in the axis order of SLANT's networks
 
 
-def _central_tile(folder: Path) -> Array:
-    plan = Bundle(folder).manifest.plan
-    return cut_tile(np.load(folder.with_suffix(".npy")), plan.tiles[-1], plan.rescale_tiles)
+def _tile() -> Array:
+    return np.random.default_rng(0).random(SLANT_INPUT, np.float32) * 255
 
 
-def _noise() -> Array:
-    return np.random.default_rng(0).standard_normal((1, *FULL_VOLUME), np.float32)
+def _slant(shared: Path) -> nn.Module:
+    from slantrt.export.families.slant import source_module
+
+    return source_module(seeded_state(shared, "slant-unet"))
 
 
-def pytorch_tile(shared: Path, folder: Path) -> Work:
-    from slantrt.export.slant import source_module
+def pytorch_tile(shared: Path) -> Work:
     from slantrt.export.sources import as_function
 
-    network, tile = (
-        as_function(source_module(seeded_state(shared, "slant-unet"))),
-        _central_tile(folder),
-    )
+    network, tile = as_function(_slant(shared)), _tile()
     return lambda: network(tile).argmax(axis=1)
 
 
-def monai_tile(shared: Path, folder: Path) -> Work:
+def monai_tile(shared: Path) -> Work:
     import torch
     from monai.inferers import sliding_window_inference
 
-    from slantrt.export.slant import source_module
-
-    network = source_module(seeded_state(shared, "slant-unet"))
-    tile = torch.from_numpy(_central_tile(folder))
+    network, tile = _slant(shared), torch.from_numpy(_tile())
 
     @torch.inference_mode()
     def work() -> object:
@@ -63,50 +59,63 @@ def monai_tile(shared: Path, folder: Path) -> Work:
     return work
 
 
-def whole_graph_tile(folder: Path, library: str, precision: str) -> Work:
-    cores, tile = Limits().cores, _central_tile(folder)
-    backend = OpenVino(precision, cores) if library == "openvino" else OnnxRuntime(cores)
-    graph = next(iter(Bundle(folder).manifest.networks.values())).graphs.whole
-    session = backend.load(folder / graph, {"image": tile.shape}, (), 1).session()
-    session.inputs["image"][...] = tile
-    return lambda: session.run()["scores"].argmax(axis=1)
+def _first_graph(folder: Path) -> Path:
+    return folder / next(iter(Bundle(folder).manifest.networks.values())).graphs.whole
 
 
-def _slantrt(folder: Path, precision: str, volume: Array, plan: Plan, loaded: bool) -> Work:
-    runner, _ = open_runner(
-        Bundle(folder), Request("cpu", precision=precision), plan if loaded else None
-    )
-    return lambda: runner.run(volume, plan, Monitor())
+def onnxruntime_tile(bundle: Path) -> Work:
+    ort, tile = libraries.onnxruntime(), _tile()
+    options = ort.SessionOptions()
+    options.intra_op_num_threads = cores()
+    session = ort.InferenceSession(_first_graph(bundle), options, ["CPUExecutionProvider"])
+    return lambda: session.run(None, {"image": tile})[0].argmax(axis=1)
 
 
-def slantrt_tile(folder: Path, precision: str, kernels: str = "auto") -> Work:
-    os.environ[SETTING] = kernels
-    tile, name = _central_tile(folder)[0], Bundle(folder).manifest.plan.tiles[0].network
-    box = Box((0, 0, 0), tile.shape[1:])
-    return _slantrt(folder, precision, tile, Plan(box.size, (Tile(name, box, box),)), loaded=True)
+def openvino_tile(bundle: Path) -> Work:
+    """With OpenVINO's own choice of precision, which is BF16 on a CPU that has it."""
+    core, tile = libraries.openvino_core(), _tile()
+    model = core.read_model(_first_graph(bundle))
+    model.reshape(list(SLANT_INPUT))
+    compiled = core.compile_model(model, "CPU")
+    return lambda: compiled(tile, share_outputs=True)[0].argmax(axis=1)
 
 
-def slantrt_27(folder: Path, precision: str, real_run: Path | None) -> Work:
-    """Loading the 27 networks is part of the time.
+def meshnet(shared: Path) -> nn.Sequential:
+    """Brainchop's trained MeshNet."""
+    from safetensors.torch import load_file
+    from torch import nn
 
-    Stand-in weights seldom agree, so little is skipped. With ``real_run``, the networks do all
-    their work, and then that run's votes are cast in place of theirs.
-    """
-    plan = Bundle(folder).manifest.plan
-    if real_run:
-        votes = (read_volume(real_run / f"{tile.network}.nii.gz").data for tile in plan.tiles)
-        remaining, cast = iter([vote.transpose(1, 2, 0) for vote in votes]), Ballot.cast
-        mock.patch.object(Ballot, "cast", lambda self, _: cast(self, next(remaining))).start()
-    return _slantrt(folder, precision, np.load(folder.with_suffix(".npy")), plan, loaded=False)
+    folder = shared / "data/meshnet"
+    layers = (nn.Conv3d(**it) for it in json.loads((folder / "layers.json").read_text())["layers"])
+    network = nn.Sequential(*[part for layer in layers for part in (layer, nn.ReLU(True))][:-1])
+    nn.ModuleDict({"model": network}).load_state_dict(load_file(folder / "weights.safetensors"))
+    return network.eval()
 
 
-def pytorch_voxhrnet(shared: Path) -> Work:
-    from slantrt.export.voxhrnet import export_voxhrnet
-
-    network, volume = export_voxhrnet(seeded_state(shared, "voxhrnet-lpba")).source, _noise()
-    return lambda: network(volume[None]).argmax(axis=1)
+def pytorch_meshnet(shared: Path, bundle: Path, scan: Path) -> Work:
+    network = meshnet(shared)
+    return _whole_volume(network[:-1], network[-1], bundle, scan)
 
 
-def slantrt_voxhrnet(folder: Path, precision: str) -> Work:
-    plan = Bundle(folder).manifest.plan_for(FULL_VOLUME)
-    return _slantrt(folder, precision, _noise(), plan, loaded=True)
+def pytorch_highres3dnet(shared: Path, bundle: Path, scan: Path) -> Work:
+    import torch
+
+    from slantrt.export.families.highres3dnet import HighRes3DNet
+
+    network = HighRes3DNet().eval()
+    network.load_state_dict(torch.load(shared / "data/highres3dnet/weights.pth", "cpu"))
+    return _whole_volume(network.block[:4], network.block[4:], bundle, scan)
+
+
+def _whole_volume(body: nn.Module, classifier: nn.Module, bundle: Path, scan: Path) -> Work:
+    """The classifier runs plane by plane, which spares PyTorch some 10 GB and a little time."""
+    import torch
+
+    prepared = Preparer(Bundle(bundle)).prepare(read_volume(scan), Monitor())
+    image = torch.from_numpy(cut_tile(prepared.input, prepared.plan.tiles[0], rescale=False))
+
+    @torch.inference_mode()
+    def work() -> object:
+        return [classifier(plane).numpy().argmax(axis=1) for plane in body(image).split(1, 2)]
+
+    return work

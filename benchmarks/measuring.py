@@ -38,6 +38,7 @@ def _timed(setup: Callable[..., Callable[[], object]], *arguments: Any) -> Measu
 
 
 def apart(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function in a fresh process."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         return process.submit(function, *arguments).result()
 
@@ -49,7 +50,7 @@ def measure(setup: Callable[..., Callable[[], object]], *arguments: Any) -> Meas
 
 
 def measure_command(*arguments: object, **environment: str) -> Measured:
-    """A whole slantrt process, from start to exit."""
+    """A whole slantrt process, from start to exit. It may fail its quality checks."""
     script = (
         "import atexit; atexit.register(lambda: print(open('/proc/self/status').read()))\n"
         "import slantrt.__main__"
@@ -61,6 +62,6 @@ def measure_command(*arguments: object, **environment: str) -> Measured:
         text=True,
         env=os.environ | environment,
     )
-    if done.returncode:
+    if done.returncode not in (0, 3):
         raise RuntimeError(done.stderr)
     return Measured(time.perf_counter() - began, _peak(done.stdout))

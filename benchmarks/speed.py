@@ -1,175 +1,213 @@
-"""The CPU figures of docs/performance.md, against their targets. Run it on a quiet machine."""
+"""The table of docs/performance.md. Run it on a quiet Linux machine.
+
+    python -m benchmarks.speed SHARED [--only GROUP ...] [--nnunet RESULTS --nnunet-python PYTHON]
+
+Every slantrt row comes from `slantrt build` and `slantrt run`, with no options but those that the
+row names. The table goes to stdout. Progress, and whether each target is met, go to stderr.
+"""
 
 from __future__ import annotations
 
 import argparse
 import json
+import math
+import sys
 import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
-from benchmarks import contenders
-from benchmarks.chart import stage_chart
+from benchmarks import contenders, nnunet
 from benchmarks.measuring import Measured, apart, cpu_ticks, measure, measure_command
-from benchmarks.seeded import make_slant27, seeded_bundle
-from slantrt.core.volume import grid_affine, triple
-from slantrt.engine.cpu.backends import cpu_precisions, precisions_for
-from slantrt.engine.native.library import INSTRUCTION_SETS, SETTING, load_kernels
-from slantrt.imaging.nifti_out import encode_nifti
-from slantrt.imaging.read import read_volume, scan_name
-from slantrt.imaging.resample import resample
+from benchmarks.seeded import write_slant_folder
 
-PARTS = ("tile", "slant", "voxhrnet", "process")
+HEAD = "data/heads/aomic-0001_t1.mgz"  # 256x256x256
+COLIN = "data/heads/colin27_t1.nii.gz"  # 181x217x181, on which HighRes3DNet's answer is known
+
+
+@dataclass(frozen=True)
+class Target:
+    ratio: float
+    gigabytes: float = math.inf
+
+
+@dataclass(frozen=True)
+class Run:
+    """One `slantrt run`. ``network`` is its network stage, with any wait for loading."""
+
+    whole: Measured
+    network: Measured
+    precision: str
 
 
 class Table:
-    """Prints Markdown rows as they are measured."""
-
     def __init__(self) -> None:
-        self.missed, self._ticks = 0, cpu_ticks()
-        print("| Work | Seconds | Peak GB | Ratio | Required | Aim | |\n" + "|---" * 7 + "|")
+        self.lines = ["| Work | Seconds | Peak GB | Ratio |", "|---|---|---|---|"]
+        self.verdicts: list[str] = []
+        self.missed = False
 
-    def row(
-        self, work: str, found: Measured, ratio: str, *targets: tuple[str, bool], most_gb: float = 0
-    ) -> None:
-        """``targets`` are what is required and then the aim, each with whether it is met."""
-        names, met = [name for name, _ in targets], [reached for _, reached in targets]
-        if most_gb:
-            names[0] += f", {most_gb} GB"
-            met[0] &= found.gigabytes < most_gb
-        self.missed += not all(met[:1])
-        verdict = "MISSED" if not all(met[:1]) else "met" if all(met) else "met, but not the aim"
-        cells = work, f"{found.seconds:.1f}", f"{found.gigabytes:.2f}", ratio, *[*names, "", ""][:2]
-        notes = [verdict] * bool(targets) + self._disturbance()
-        print("|", " | ".join(cells), "|", "; ".join(notes), "|", flush=True)
+    def row(self, work: str, found: Measured, ratio: str = "") -> None:
+        self.lines.append(f"| {work} | {found.seconds:.1f} | {found.gigabytes:.2f} | {ratio} |")
+        print(self.lines[-1], file=sys.stderr, flush=True)
 
-    def _disturbance(self) -> list[str]:
-        """A note, if the machine was not quiet since the last row."""
-        before, self._ticks = self._ticks, cpu_ticks()
-        stolen, total = (now - then for now, then in zip(self._ticks, before, strict=True))
-        return [f"the host took {stolen / total:.0%} of the time"] if stolen > 0.03 * total else []
-
-    def faster(
-        self, work: str, found: Measured, baseline: float, *least: float, most_gb: float = 0
-    ) -> None:
+    def faster(self, work: str, found: Measured, baseline: float, *targets: Target) -> None:
+        """``targets`` are what is required and then the aim, as the least speed-up."""
         factor = baseline / found.seconds
-        targets = [(f"{each}x", factor >= each) for each in least]
-        self.row(work, found, f"{factor:.1f}x", *targets, most_gb=most_gb)
+        self.row(work, found, f"{factor:.1f}x")
+        self._judge(work, found, "x", targets, lambda ratio: factor >= ratio)
 
-    def share(self, work: str, found: Measured, t: float, *most: float, most_gb: float = 0) -> None:
-        targets = [(f"{each:.2f} T", found.seconds <= each * t) for each in most]
-        self.row(work, found, f"{found.seconds / t:.2f} T", *targets, most_gb=most_gb)
+    def share(self, work: str, found: Measured, t: float, *targets: Target) -> None:
+        """The same, for targets that are the largest share of T."""
+        self.row(work, found, f"{found.seconds / t:.3f} T")
+        self._judge(work, found, " T", targets, lambda ratio: found.seconds <= ratio * t)
 
-
-def processes(table: Table, shared: Path, work: Path, t: float) -> dict[str, dict[str, float]]:
-    """Whole processes on a 256^3 head. Returns their seconds by stage."""
-    head, stages = shared / "data/heads/aomic-0001_t1.mgz", {}
-
-    def run(title: str, scan: Path, *options: str, kernels: str = "auto") -> Measured:
-        arguments, runs = ("run", scan, "-o", work, "--device", "cpu", *options), []
-        for _ in range(3):
-            found = measure_command(*arguments, **{SETTING: kernels})
-            record = json.loads((work / f"{scan_name(scan)}_run.json").read_text())
-            runs.append((found, record["seconds"]))
-        found, seconds = sorted(runs, key=lambda each: each[0].seconds)[1]
-        stages[title] = {"start-up": max(0, found.seconds - seconds.pop("total")), **seconds}
-        return found
-
-    def without_network(title: str, found: Measured) -> None:
-        rest = Measured(found.seconds - stages[title]["network"], found.gigabytes)
-        table.share("The same without its network stage", rest, t, 0.20, 0.10)
-
-    tiled = run("lite-27", head)
-    table.share("Whole process, `lite-27`", tiled, t, 0.65, 0.30, most_gb=2)
-    without_network("lite-27", tiled)
-    lite = run("lite", head, "--model", "lite")
-    table.share("Whole process, `lite`", lite, t, 0.30, 0.15, most_gb=1.5)
-    without_network("lite", lite)
-    table.share(
-        "`lite-27` with `--skip-outside`", run("lite-27, skip outside", head, "--skip-outside"), t
-    )
-    for kernels in _other_kernels():
-        found = run(f"lite-27, kernels {kernels}", head, kernels=kernels)
-        table.share(f"`lite-27` with `{SETTING}={kernels}`", found, t)
-
-    volume, fine = read_volume(head), work / "fine.nii.gz"
-    grid = triple(2 * side for side in volume.shape), volume.affine @ grid_affine(0.5, -0.25)
-    fine.write_bytes(encode_nifti(resample(volume, *grid)))
-    large = run("lite, 0.5 mm", fine, "--model", "lite")
-    growth = large.seconds / lite.seconds, large.gigabytes / lite.gigabytes
-    ratio = "{:.1f}x time, {:.1f}x memory".format(*growth)
-    table.row("`lite` at 0.5 mm", large, ratio, ("8x at most", max(growth) <= 8))
-    return stages
+    def _judge(
+        self,
+        work: str,
+        found: Measured,
+        unit: str,
+        targets: tuple[Target, ...],
+        reaches: Callable[[float], bool],
+    ) -> None:
+        for name, target in zip(("required", "aim"), targets, strict=False):
+            met = reaches(target.ratio) and found.gigabytes <= target.gigabytes
+            memory = f" in {target.gigabytes} GB" if math.isfinite(target.gigabytes) else ""
+            outcome = "met" if met else "MISSED"
+            self.verdicts.append(f"{outcome:6} {name} {target.ratio}{unit}{memory}: {work}")
+            self.missed |= name == "required" and not met
 
 
-def _other_kernels() -> list[str]:
-    """What lesser machines would run: the slower builds that work here, and none."""
-    usable = [name for name in INSTRUCTION_SETS if load_kernels(name)]
-    return [*usable, "off"][1:]
+class Benchmark:
+    """Each public method measures one group of rows."""
+
+    def __init__(self, arguments: argparse.Namespace, work: Path) -> None:
+        self.table, self._arguments = Table(), arguments
+        self._shared, self._work = arguments.shared, work
+
+    def process(self) -> None:
+        t, targets = self._t, {"lite-27": (0.27, 0.20), "lite": (0.14, 0.10)}
+        for model, shares in targets.items():
+            runs = [self._run(HEAD, model) for _ in range(3)]
+            run = sorted(runs, key=lambda run: run.whole.seconds)[1]
+            limits = (Target(share, 1) for share in shares)
+            self.table.share(f"`{model}`, whole process", run.whole, t, *limits)
+            if model == "lite-27":
+                rest = Measured(run.whole.seconds - run.network.seconds, run.whole.gigabytes)
+                work = "`lite-27`, whole process without its network stage"
+                self.table.share(work, rest, t, Target(0.07), Target(0.04))
+
+    def slant(self) -> None:
+        t, bundle = self._t, self._slant27
+        run = self._run(HEAD, bundle)
+        work = f"SLANT-27, network stage ({run.precision} by default), against 27 T"
+        self.table.faster(work, run.network, 27 * t, Target(10, 2.2), Target(15, 1.5))
+        run = self._run(HEAD, bundle, "--precision", "fp32")
+        work = "SLANT-27, network stage with `--precision fp32`, against 27 T"
+        self.table.faster(work, run.network, 27 * t, Target(3.5), Target(5))
+
+    def peers(self) -> None:
+        t, bundle = self._t, self._slant27
+        for name, peer, source in (
+            ("MONAI's sliding window, FP32", contenders.monai_tile, self._shared),
+            ("ONNX Runtime, FP32", contenders.onnxruntime_tile, bundle),
+            ("OpenVINO alone, with its defaults", contenders.openvino_tile, bundle),
+        ):
+            self.table.faster(f"One SLANT tile, {name}", measure(peer, source), t)
+
+    def meshnet(self) -> None:
+        apart(_save_meshnet, self._shared, source := self._work / "meshnet.onnx")
+        recipe = "--orientation", "LIA", "--shape", "256", "--intensity", "percentile"
+        bundle, targets = self._build(source, *recipe), (Target(4, 3), Target(8, 2))
+        self._against_pytorch("MeshNet", bundle, HEAD, contenders.pytorch_meshnet, *targets)
+
+    def highres(self) -> None:
+        bundle = self._build(self._shared / "data/highres3dnet/weights.pth", "--tiles", "1")
+        peer, targets = contenders.pytorch_highres3dnet, (Target(4, 3), Target(8, 3))
+        self._against_pytorch("HighRes3DNet", bundle, COLIN, peer, *targets)
+
+    def nnunet(self) -> None:
+        results, python = self._arguments.nnunet, self._arguments.nnunet_python
+        found = nnunet.compare(results, python, self._shared / HEAD, self._work)
+        self.table.row("nnU-Net, whole process of its own predictor", found.peer)
+        work = f"nnU-Net, whole process of slantrt (mean Dice {found.dice:.3f} against that)"
+        self.table.faster(work, found.ours, found.peer.seconds, Target(4))
+
+    @cached_property
+    def _t(self) -> float:
+        """The quicker of two runs, so that a disturbance cannot flatter the ratios."""
+        runs = (measure(contenders.pytorch_tile, self._shared) for _ in range(2))
+        found = min(runs, key=lambda run: run.seconds)
+        self.table.row("One SLANT tile, PyTorch FP32: **T**", found)
+        return found.seconds
+
+    @cached_property
+    def _slant27(self) -> Path:
+        apart(write_slant_folder, self._shared, source := self._work / "extra")
+        return self._build(source)
+
+    def _against_pytorch(
+        self, name: str, bundle: Path, scan: str, peer: Callable, *targets: Target
+    ) -> None:
+        baseline = measure(peer, self._shared, bundle, self._shared / scan)
+        self.table.row(f"{name}, PyTorch FP32", baseline)
+        run = self._run(scan, bundle)
+        work = f"{name}, network stage ({run.precision} by default)"
+        self.table.faster(work, run.network, baseline.seconds, *targets)
+
+    def _build(self, source: Path, *options: str) -> Path:
+        bundle = self._work / f"{source.stem}-bundle"
+        found = measure_command("build", source, "-o", bundle, *options)
+        cost = f"{found.seconds:.0f} s and {found.gigabytes:.2f} GB"
+        print(f"built {source.name} in {cost}", file=sys.stderr)
+        return bundle
+
+    def _run(self, scan: str, model: Path | str, *options: str) -> Run:
+        output = Path(tempfile.mkdtemp(dir=self._work))
+        whole = measure_command(
+            "run", self._shared / scan, "--model", model, "-o", output, *options
+        )
+        record = json.loads(next(output.glob("*_run.json")).read_text())
+        if record["device"] != "cpu":
+            raise SystemExit("a GPU was used; hide it with CUDA_VISIBLE_DEVICES=")
+        seconds = record["seconds"]["load"] + record["seconds"]["network"]
+        return Run(whole, Measured(seconds, whole.gigabytes), record["precision"])
 
 
-def baseline(table: Table, shared: Path, slant: Path) -> float:
-    """Measured afresh before each group of rows, because a shared machine's speed drifts."""
-    found = measure(contenders.pytorch_tile, shared, slant)
-    table.faster("One SLANT tile, PyTorch FP32: **T**", found, found.seconds)
-    return found.seconds
+def _save_meshnet(shared: Path, path: Path) -> None:
+    import torch
+
+    free = {name: {2: "x", 3: "y", 4: "z"} for name in ("t1", "logits")}
+    example = (torch.zeros(1, 1, 32, 32, 32),)
+    names = {"input_names": ["t1"], "output_names": ["logits"], "dynamic_axes": free}
+    torch.onnx.export(contenders.meshnet(shared), example, path, dynamo=False, **names)
 
 
-def single_tiles(table: Table, shared: Path, slant: Path) -> None:
-    t, default = baseline(table, shared, slant), _default_precision()
-    table.faster("One tile, MONAI sliding window", measure(contenders.monai_tile, shared, slant), t)
-    for library, precision in (("onnxruntime", "fp32"), ("openvino", _openvinos_best())):
-        found = measure(contenders.whole_graph_tile, slant, library, precision)
-        table.faster(f"One tile, plain {library} {precision}", found, t)
-    found = measure(contenders.slantrt_tile, slant, default)
-    table.faster(f"One tile, slantrt {default}", found, t, 2.8)
-    for kernels in _other_kernels():
-        precision = _openvinos_best() if kernels == "off" else default
-        found = measure(contenders.slantrt_tile, slant, precision, kernels)
-        table.faster(f"One tile, slantrt {precision}, `{SETTING}={kernels}`", found, t)
-
-
-def all_tiles(table: Table, shared: Path, slant: Path) -> None:
-    for precision, targets in ((_default_precision(), (3.5, 5)), ("int8", (6, 10))):
-        t = baseline(table, shared, slant)
-        for whose, votes in (("own", None), ("real", shared / "reference/slant-run/tiles")):
-            found = measure(contenders.slantrt_27, slant, precision, votes)
-            title = f"SLANT-27 network stage, {precision}, {whose} votes"
-            table.faster(title, found, 27 * t, *targets, most_gb=3)
-
-
-def _default_precision() -> str:
-    return "bf16" if "bf16" in precisions_for("slant") else "fp32"
-
-
-def _openvinos_best() -> str:
-    return "bf16" if "bf16" in cpu_precisions() else "fp32"
+GROUPS = ("process", "slant", "peers", "meshnet", "highres", "nnunet")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shared", type=Path, help="the reference data")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--chart", type=Path, help="write the time by stage here, as SVG")
-    args, table = parser.parse_args(), Table()
-    fast = _openvinos_best()
-    with tempfile.TemporaryDirectory() as name:
-        work = Path(name)
-        apart(make_slant27, args.shared, slant := work / "slant", "slant" in args.only)
-        if "tile" in args.only:
-            single_tiles(table, args.shared, slant)
-        if "slant" in args.only:
-            all_tiles(table, args.shared, slant)
-        if "voxhrnet" in args.only:
-            apart(seeded_bundle, args.shared, "voxhrnet-lpba", work / "vox")
-            source = measure(contenders.pytorch_voxhrnet, args.shared)
-            table.faster("VoxHRNet at 181x217x181, PyTorch FP32", source, source.seconds)
-            found = measure(contenders.slantrt_voxhrnet, work / "vox", fast)
-            table.faster(f"VoxHRNet, slantrt {fast}", found, source.seconds, 2, most_gb=3)
-        if "process" in args.only:
-            stages = processes(table, args.shared, work, baseline(table, args.shared, slant))
-            if args.chart:
-                args.chart.write_text(stage_chart(stages))
-    raise SystemExit(table.missed > 0)
+    parser.add_argument("--only", nargs="+", choices=GROUPS, metavar="GROUP", help=str(GROUPS))
+    parser.add_argument("--nnunet", type=Path, metavar="RESULTS", help="a trained nnU-Net")
+    parser.add_argument("--nnunet-python", type=Path, default=sys.executable, metavar="PYTHON")
+    arguments = parser.parse_args()
+    groups = arguments.only or [name for name in GROUPS if name != "nnunet" or arguments.nnunet]
+    if "nnunet" in groups and not arguments.nnunet:
+        parser.error("the group nnunet needs --nnunet")
+    before = cpu_ticks()
+    with tempfile.TemporaryDirectory() as work:
+        benchmark = Benchmark(arguments, Path(work))
+        try:
+            for group in groups:
+                getattr(benchmark, group)()
+        finally:
+            print(*benchmark.table.lines, sep="\n")
+    stolen, total = (now - then for now, then in zip(cpu_ticks(), before, strict=True))
+    host = f"the machine's host took {stolen / total:.1%} of the time"
+    print(*benchmark.table.verdicts, host, sep="\n", file=sys.stderr)
+    raise SystemExit(benchmark.table.missed)
 
 
 if __name__ == "__main__":
