@@ -23,7 +23,7 @@ from slantrt.core.volume import Array
 from slantrt.engine.gpu.drivers import open_driver
 from slantrt.engine.request import Request
 from slantrt.engine.runner import Limits
-from slantrt.engine.select import open_runner
+from slantrt.engine.select import open_tensorrt
 from slantrt.engine.tiles import cut_tile
 
 
@@ -48,9 +48,8 @@ def _pytorch(shared: Path, volume: Array, plan: Plan) -> None:
     def tiles(half: bool) -> None:
         with torch.inference_mode(), torch.autocast("cuda", enabled=half):
             for tile in plan.tiles:
-                network(torch.from_numpy(cut_tile(volume, tile, True)).cuda()).argmax(
-                    1
-                ).byte().cpu()
+                image = torch.from_numpy(cut_tile(volume, tile, True)).cuda()
+                network(image).argmax(1).byte().cpu()
 
     for half in (False, True):
         _report(
@@ -69,15 +68,14 @@ def main() -> None:
         print(f"skipped: {error}")
         return
     with tempfile.TemporaryDirectory() as name:
-        make_slant27(args.shared, folder := Path(name, "slant"), int8=False)
+        make_slant27(args.shared, folder := Path(name, "slant"))
         bundle, volume = Bundle(folder), np.load(folder.with_suffix(".npy"))
         plan = bundle.manifest.plan
         for streams in (1, 2, 4, 8):
-            runner, _ = open_runner(
-                bundle, Request("cuda", "tensorrt", "fp16", Limits(streams=streams)), plan
-            )
+            request = Request("cuda", "tensorrt", "fp16", Limits(streams=streams))
+            runner = open_tensorrt(bundle, request, plan, Monitor())
             with contextlib.closing(runner):
-                title = f"slantrt FP16, {getattr(runner, 'streams', 0)} of {streams} streams fit"
+                title = f"slantrt FP16, {runner.streams} of {streams} streams fit"
                 _report(title, partial(runner.run, volume, plan, Monitor()))
         for model in models.BUILT_IN:
             options = "--example", "--model", model, "--device", "cuda", "-o", name

@@ -103,9 +103,8 @@ class OrtRunner:
     def _test(self, name: str, rule: str) -> None:
         if name not in self._tested:
             network = self._bundle.manifest.networks[name]
-            scores = self._infer(name, rule, probe_inputs(self._bundle, name), ("scores",))[
-                "scores"
-            ]
+            inputs = probe_inputs(self._bundle, name)
+            scores = self._infer(name, rule, inputs, ("scores",))["scores"]
             found = scores.reshape(len(network.classes), -1)[:, probe_voxels(network.probe_shape)]
             check_probe(name, found.T, self._bundle.probes[name], self.precision)
             self._tested.add(name)

@@ -44,7 +44,7 @@ class Scheduler:
         try:
             self._start(plan)
             for index in range(len(plan.tiles)):
-                monitor.check()
+                monitor.advance(index / len(plan.tiles))  # of what is queued, not of what is done
                 self._queue_tile(plan, index, networks, scale)
             for lane in self.lanes[1:]:
                 driver.wait(first, lane.finished)
@@ -124,10 +124,8 @@ class Scheduler:
         elif plan.fusion == "mean":
             kernel, arguments = "take_largest_sum", (blocks["sums"], layout.classes, fused)
         else:
-            kernel, arguments = (
-                "take_candidates",
-                (blocks["sums"], fused, agreement, best, evidence),
-            )
+            kernel = "take_candidates"
+            arguments = blocks["sums"], fused, agreement, best, evidence
         self._driver.launch(kernel, layout.voxels, stream, self._job, *arguments)
 
     def _close_planes(self, plan: Plan, index: int, stream: int) -> None:
