@@ -146,7 +146,7 @@ def describe(
         slices=slices,
         agreement=agreement,
         intracranial=intracranial,
-        template_to_scan=alignment and alignment.to_scan,
+        template_to_scan=alignment.to_scan if alignment else None,
         provenance=provenance.as_record(),
         seconds=seconds,
     )

@@ -185,7 +185,7 @@ class Segmenter:
 
     def _read(self, scan: Any, affine: Array | None, choices: Choices, monitor: Monitor) -> Scan:
         with monitor.stage("read"):
-            source = read_scan(scan, affine, choices)
+            source = read_scan(scan, affine, choices, head=self._bundle.manifest.recipe.t1_head)
         limit, needed = self._request.limits.memory, source.volume.data.size * _BYTES_PER_VOXEL
         if limit and needed > limit:
             raise InputError(

@@ -19,8 +19,9 @@ from scipy import stats
 from benchmarks import degraded
 from benchmarks.runs import Run, dice_by_region, labels_beside, segment
 from slantrt.core.volume import Volume
+from slantrt.imaging.formats.names import scan_name
 from slantrt.imaging.nifti_out import encode_nifti
-from slantrt.imaging.read import read_volume, scan_name
+from slantrt.imaging.read import read_volume
 from slantrt.report.confidence import OPTIMISM
 
 FAULTS: dict[str, Callable[[Volume], Volume]] = {

@@ -14,7 +14,8 @@ import numpy as np
 
 from slantrt.core.labels import braincolor
 from slantrt.core.volume import Array
-from slantrt.imaging.read import read_volume, scan_name
+from slantrt.imaging.formats.names import scan_name
+from slantrt.imaging.read import read_volume
 from slantrt.report.metrics import dice_by_label
 
 

@@ -63,7 +63,7 @@ def test_progress_and_cancellation(quick, head_file, expected):
 def test_mistakes_are_named(tiny, head_file):
     for options, cause in (
         ({"device": "gpu"}, "use auto, cpu, cuda"),
-        ({"device": "cpu", "precision": "fp16"}, "need a GPU"),
+        ({"device": "cpu", "backend": "onnxruntime", "precision": "fp16"}, "do not go together"),
         ({"threads": 0}, "must be positive"),
     ):
         with pytest.raises(slantrt.InputError, match=cause):
