@@ -1,1 +1,1 @@
-"""From checkpoints to ONNX graphs. The only installed code that imports torch."""
+"""From trained networks to bundles. The only installed code that imports torch."""

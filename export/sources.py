@@ -13,13 +13,17 @@ from .checkpoints import State
 
 
 def shape_of(state: State, name: str) -> tuple[int, ...]:
+    """The shape of a convolution's weight: (outputs, inputs, x, y, z)."""
     if name not in state or state[name].ndim != 5:
         raise InputError(f"the convolution {name} is missing")
     return tuple(state[name].shape)
 
 
 def filled(make: Callable[[], nn.Module], state: State, unused: tuple[str, ...] = ()) -> nn.Module:
-    """Names that contain one of ``unused`` are ignored. All others must fit exactly."""
+    """The module that ``make`` returns, in evaluation mode, with the weights of ``state``.
+
+    Names that contain one of ``unused`` are ignored. All others must fit exactly.
+    """
     with torch.device("meta"):
         module = make()
     expected = {k: v for k, v in module.state_dict().items() if "num_batches" not in k}

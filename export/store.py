@@ -16,6 +16,8 @@ _INLINE_BYTES = 512  # shapes and scales stay in the graph, where shape inferenc
 
 
 class GraphStore:
+    """Writes the graphs of one bundle. A weight that an earlier graph has is referred to there."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._places: dict[bytes, tuple[str, int]] = {}

@@ -16,7 +16,7 @@ from ..core.progress import Monitor
 from ..core.volume import Array, Triple, triple
 
 MARGIN = 3  # voxels around the union of the warped labels
-_DEMONS = ((4, 25), (2, 12))  # voxels to a sample, and iterations
+_DEMONS = ((4, 25), (2, 12))  # for each level: the shrink factor, and the iterations
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Atlases:
 
     images: Array  # (atlases, x, y, z)
     classes: Array  # the same shape; indices into ``values``
-    values: Array
+    values: Array  # the label value of each class
     start: Array  # of the crop in the template
     landmarks: tuple[float, ...]
 
@@ -66,6 +66,7 @@ def deformation(
 
 
 def deformed(image: Array, transform: sitk.Transform, labels: bool = False) -> Array:
+    """An image or a label map, moved by a transform from `deformation`."""
     source = sitk.GetImageFromArray(image if labels else image.astype(np.float32))
     method = sitk.sitkNearestNeighbor if labels else sitk.sitkLinear
     return sitk.GetArrayFromImage(sitk.Resample(source, transform, method))
@@ -94,6 +95,7 @@ def region_box(classes: Array, index: int) -> Box:
 
 
 def centred(box: Box, size: Triple, within: Triple) -> Box:
+    """A box of ``size`` about the middle of ``box``, kept inside a volume of shape ``within``."""
     start = np.add(box.start, np.subtract(box.size, size) // 2)
     return Box(triple(np.clip(start, 0, np.subtract(within, size))), size)
 

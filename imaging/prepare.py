@@ -41,7 +41,7 @@ from .resample import (
 )
 from .steps import WayBack, apply_steps, change_spacing
 
-_BRAIN_CENTRE = np.array([0.0, -18.0, 12.0])  # in the template, in mm
+BRAIN_CENTRE = np.array([0.0, -18.0, 12.0])  # in the template, in mm
 _HEAD_MM = 200
 
 
@@ -78,7 +78,7 @@ class Prepared:
             return self.alignment.to_scan
         centre = apply_affine(self.image.affine, (np.array(self.image.shape) - 1) / 2)
         zoom = (self.image.spacing * self.image.shape).max() / _HEAD_MM
-        return grid_affine(zoom, centre - zoom * _BRAIN_CENTRE)
+        return grid_affine(zoom, centre - zoom * BRAIN_CENTRE)
 
     def cropped(self, fused: Array) -> Array:
         """An array over the plan's volume, without the padding."""
@@ -96,8 +96,8 @@ class Prepared:
             triple(-(-side // 2) for side in self.plan.shape),
             self.image.affine @ grid_affine(2, 0.5 - np.array(self.origin)),
         )
-        cells = resample(near, *half, extend=True).data > 0.03
-        return np.asarray(cells.repeat(2, 0).repeat(2, 1).repeat(2, 2))
+        blocks = resample(near, *half, extend=True).data > 0.03
+        return np.asarray(blocks.repeat(2, 0).repeat(2, 1).repeat(2, 2))
 
 
 class Preparer:

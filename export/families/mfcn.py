@@ -107,6 +107,7 @@ class GuidedFCN(nn.Module):
 
 
 def regions_of(state: State) -> list[int]:
+    """The label values that a checkpoint has networks for, in ascending order."""
     return sorted(int(name.split(".")[0]) for name in state if name.endswith(".size"))
 
 

@@ -230,14 +230,14 @@ def _steps(config: _Config, request: Request, back: Any) -> tuple[Step, ...]:
                     found.append((option, (_step(transform, back),)))
             elif option not in dict(found):
                 found.append((option, given[option]))
-    for option in given.keys() - dict(found).keys() & {"spacing"}:
-        found.insert(1 if found and found[0][0] == "orientation" else 0, (option, given[option]))
-    missing = {option: steps for option, steps in given.items() if option not in dict(found)}
-    return (
-        *missing.pop("orientation", ()),
-        *(step for _, steps in found for step in steps),
-        *(step for steps in missing.values() for step in steps),
-    )
+    # An option with no transform to replace goes where such a transform usually stands.
+    for option, steps in given.items():
+        kinds = [kind for kind, _ in found]
+        if option not in kinds:
+            after_turning = kinds.index("orientation") + 1 if "orientation" in kinds else 0
+            place = {"orientation": 0, "spacing": after_turning}.get(option, len(found))
+            found.insert(place, (option, steps))
+    return tuple(step for _, steps in found for step in steps)
 
 
 def _option_for(transform: _Component) -> str | None:

@@ -6,6 +6,7 @@ volume keeps the file's order, and the tiles' ``axes`` do both.
 
 from __future__ import annotations
 
+import glob
 import itertools
 import json
 import math
@@ -125,7 +126,7 @@ def _fold_checkpoints(folder: Path, request: Request) -> dict[str, Path]:
         found = {
             file.parent.name: file
             for suffix in ("", ".safetensors", ".pth")
-            for file in sorted(folder.glob(f"fold_*/{Path(stem).name}{suffix}"))
+            for file in sorted(folder.glob(f"fold_*/{glob.escape(Path(stem).name)}{suffix}"))
         }
         numbered = [name for name in sorted(found) if name.removeprefix("fold_").isdigit()]
         chosen = names or numbered or ["fold_all"]

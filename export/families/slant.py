@@ -94,6 +94,7 @@ class SlantUNet(nn.Module):
 
 
 def source_module(state: State) -> nn.Module:
+    """The released network in PyTorch. It has the weights of a layer dc0, and never uses them."""
     return filled(SlantUNet, state, unused=("dc0.", "running_"))
 
 

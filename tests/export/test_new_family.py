@@ -5,6 +5,8 @@ import sys
 import numpy as np
 import pytest
 
+pytest.importorskip("torch")
+
 import slantrt
 from slantrt.core.bundle import Bundle
 from slantrt.export import families

@@ -108,6 +108,7 @@ def test_what_is_not_supported_is_refused_by_name(tmp_path, key, value, cause):
     assert not (tmp_path / "bundle").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["plans.json", "dataset.json"])
 def test_edited_plans_are_usable_or_refused(tmp_path, name):
     folder, refused = shutil.copytree(STORED / "residual", tmp_path / "results"), 0

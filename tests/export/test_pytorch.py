@@ -51,6 +51,7 @@ def classes_from(network, data):
         return network(torch.tensor(data, dtype=torch.float32)[None, None])[0].argmax(0).numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["module", "traced", "scripted", "program", "free program"])
 def test_every_route_gives_pytorchs_labels(tmp_path, scan, route):
     network, image = small_network(), torch.zeros(1, 1, *voxels(scan).shape)
@@ -75,6 +76,7 @@ def test_every_route_gives_pytorchs_labels(tmp_path, scan, route):
     assert mean_dice(labels_of(bundle, scan), expected) > 0.999
 
 
+@pytest.mark.slow
 def test_a_network_for_something_else_passes_without_the_checks_for_brains(tmp_path, scan):
     bundle = slantrt.build(small_network(), tmp_path / "bundle", **QUICK)
     with slantrt.Segmenter(bundle, device="cpu") as segmenter:

@@ -1,3 +1,0 @@
-"""Moved to families/voxhrnet.py."""
-
-from .families.voxhrnet import export_voxhrnet  # noqa: F401
