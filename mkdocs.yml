@@ -50,6 +50,7 @@ nav:
       - Coming from SLANT: from-slant.md
   - Segmenting:
       - Inputs: inputs.md
+      - DICOM input: dicom-input.md
       - Outputs: outputs.md
       - Built-in models: models.md
       - Cohorts and BIDS: cohorts.md
@@ -61,6 +62,7 @@ nav:
   - Your own networks:
       - Deploy your own network: deploy.md
       - Published networks: families.md
+      - Label tables: label-tables.md
       - Training: training.md
   - Speed:
       - Performance: performance.md

@@ -26,6 +26,7 @@ ROOT = Path(__file__).resolve().parents[1]
 NOT_INSTALLED = ("benchmarks", "docker", "docs", "tests", "tools", "training")
 ZIG_REQUIREMENT = "ziglang==0.17.1"
 SUFFIXES = {"linux": ".so", "darwin": ".dylib", "win32": ".dll"}
+_ZIG = (sys.executable, "-m", "ziglang")
 
 
 class CompileError(Exception):
@@ -129,8 +130,7 @@ def zig_compiler(target: Platform) -> list[str]:
     if target.zig_target is None or importlib.util.find_spec("ziglang") is None:
         remedy = f", or pip install {ZIG_REQUIREMENT}" if target.zig_target else ""
         raise CompileError(f"no C compiler accepts the sources; install GCC or Clang{remedy}")
-    zig = [sys.executable, "-m", "ziglang"]
-    return [*zig, "cc", "-target", target.zig_target, "-mcpu=baseline", "-s"]
+    return [*_ZIG, "cc", "-target", target.zig_target, "-mcpu=baseline", "-s"]
 
 
 def compile_libraries(compiler: list[str], target: Platform, package: Path) -> list[Path]:
@@ -154,8 +154,8 @@ def compile_libraries(compiler: list[str], target: Platform, package: Path) -> l
         # Renaming spares a process that has the old file loaded, and leaves by-products behind.
         with tempfile.TemporaryDirectory(prefix=".compiling-", dir=output.parent) as scratch:
             fresh = Path(scratch, output.name)
-            source = str(ROOT / library.source)
-            _run([*compiler, "-shared", "-fPIC", *library.flags, source, "-o", str(fresh)])
+            for command in _commands(compiler, target, library, fresh):
+                _run(command)
             fresh.replace(output)
         return output
 
@@ -169,6 +169,20 @@ def is_up_to_date(library: Library) -> bool:
     output = ROOT / library.output
     sources = (file for file in output.parent.iterdir() if file.suffix in (".c", ".h", ".json"))
     return output.exists() and all(f.stat().st_mtime < output.stat().st_mtime for f in sources)
+
+
+def _commands(
+    compiler: list[str], target: Platform, library: Library, output: Path
+) -> list[list[str]]:
+    compile_source = [*compiler, *library.flags, str(ROOT / library.source)]
+    if target.system != "win32":
+        return [[*compile_source, "-shared", "-fPIC", "-o", str(output)]]
+    # Zig would spend minutes on building MinGW's C run-time library. Our C needs only memcpy and
+    # memset, which the compiler's own small library has, so the DLL is linked with that alone.
+    object_file = str(output.with_suffix(".obj"))
+    link = [*_ZIG, "build-lib", "-dynamic", "-target", str(target.zig_target), "-OReleaseFast"]
+    link += ["-fstrip", "-fcompiler-rt", "-fno-entry", f"-femit-bin={output}", object_file]
+    return [[*compile_source, "-c", "-o", object_file], link]
 
 
 def _run(command: list[str]) -> None:
