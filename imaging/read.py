@@ -18,7 +18,6 @@ from ..core.volume import Array, Volume
 from . import limits
 from .formats.mgh import read_mgh
 from .formats.names import HEADER_SUFFIXES, is_archive, is_dicom, scan_suffix
-from .formats.names import scan_name as scan_name
 from .formats.nifti import read_nifti
 from .formats.nifti_header import header_layout
 from .formats.streams import other_half, read_start

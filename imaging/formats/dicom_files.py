@@ -17,6 +17,7 @@ from .streams import damaged, parsing
 
 _log = logging.getLogger(__name__)
 _NOT_SCANS = "SEG", "RTDOSE"  # modalities that have pixels
+_WITHOUT_UID = ["PatientID", "StudyDate", "SeriesDescription"]  # what else identifies a series
 
 
 @dataclass(frozen=True)
@@ -98,9 +99,7 @@ def _group(images: list[Frame]) -> list[list[Frame]]:
     counts = Counter(uids)
     series: dict[tuple[str, ...], list[Frame]] = defaultdict(list)
     for image, uid in zip(images, uids, strict=True):
-        if uid and (counts[uid] > 1 or image.frames_in_file > 1):
-            key: tuple[str, ...] = (uid,)
-        else:
-            key = tuple(map(image.text, ("PatientID", "StudyDate", "SeriesDescription")))
-        series[(*key, image.text("SeriesNumber"))].append(image)
+        shared = uid and (counts[uid] > 1 or image.frames_in_file > 1)
+        keywords = ["SeriesInstanceUID"] if shared else _WITHOUT_UID
+        series[tuple(map(image.text, [*keywords, "SeriesNumber"]))].append(image)
     return list(series.values())

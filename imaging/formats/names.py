@@ -15,8 +15,10 @@ _SUFFIX = re.compile(
     re.IGNORECASE,
 )
 _SYNONYMS = {"tgz": "tar", "dicom": "dcm", "ima": "dcm"}
-# An element of group 0008, or one of the two that can open the file meta information.
-_FIRST_ELEMENT = re.compile(rb"\x08\x00.\x00|\x02\x00\x00\x00UL|\x02\x00\x01\x00OB", re.DOTALL)
+# An element of group 0008 in either byte order, or one that can open the file meta information.
+_FIRST_ELEMENT = re.compile(
+    rb"\x08\x00.\x00|\x00\x08\x00.[A-Z]{2}|\x02\x00\x00\x00UL|\x02\x00\x01\x00OB", re.DOTALL
+)
 _DETACHED_DATA = re.compile(rb"^(?:ElementDataFile *=|data ?file:) *(.+?)\s*$", re.MULTILINE)
 
 # The suffix of a pair's header, by the suffix of the file that holds its voxels.
