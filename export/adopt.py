@@ -142,7 +142,8 @@ def _rename_ends(graph: onnx.GraphProto) -> bool:
     if softmax is not None:  # fusion applies its own
         result = softmax.input[0]
         graph.node.remove(softmax)
-    renamed = {name: f"{name}/original" for name in ("image", "scores")}
+    # The count keeps the names apart in a graph that comes from a bundle, and so was here before.
+    renamed = {name: f"{name}/{len(graph.node)}" for name in ("image", "scores")}
     _rename(graph, renamed)
     graph.node.insert(0, helper.make_node("Identity", ["image"], [renamed.get(source, source)]))
     graph.node.append(helper.make_node("Identity", [renamed.get(result, result)], ["scores"]))

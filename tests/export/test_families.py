@@ -197,3 +197,13 @@ def test_build_never_replaces_what_is_not_a_bundle(tmp_path):
     (bundle / "notes.txt").write_text("mine")
     with pytest.raises(slantrt.InputError, match=r"notes\.txt, which would be lost"):
         slantrt.build(source, bundle, **QUICK)
+
+
+def test_a_large_fixed_graph_gets_a_small_probe_and_can_be_built_again(tmp_path):
+    source = save_thresholder(tmp_path / "own.onnx", size=(256, 256, 256))
+    first = slantrt.build(source, tmp_path / "first", **QUICK)
+    manifest = Bundle(first).manifest
+    assert manifest.windows.size == (256, 256, 256)
+    assert max(manifest.networks["network"].probe_shape) < 64
+    again = slantrt.build(first / "network.onnx", tmp_path / "again", **QUICK)
+    np.testing.assert_array_equal(Bundle(again).probes["network"], Bundle(first).probes["network"])
