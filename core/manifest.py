@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Literal
 
 from .errors import InputError
 from .labels import LabelTable
-from .plan import Plan, Tile, Windows
+from .plan import SLANT_TILE, Plan, Tile, Windows
 from .steps import DEFAULT_PERCENTILES, Orient, Step, by, check_size, intensity_steps
-from .volume import Triple
+from .volume import Triple, triple
 
 FORMAT = 2
 PRECISIONS = ("fp32", "fp16", "bf16", "int8")
@@ -176,6 +177,15 @@ class Manifest:
     def accepts(self, precision: str) -> bool:
         verdict = self.verdicts.get(precision)
         return precision == "fp32" or (verdict is not None and verdict.accepted)
+
+    def part_size(self, plan: Plan) -> Triple | None:
+        """About one SLANT tile, if the tiles are larger and the networks would take a part too."""
+        tile = plan.tiles[0]
+        # A graph that takes only one size has its probe at that size.
+        fixed = any(n.probe_shape == tile.network_shape for n in self.networks.values())
+        if self.windows is None or fixed or tile.box.voxels <= math.prod(SLANT_TILE):
+            return None
+        return triple(map(min, self.windows.rounded_up(SLANT_TILE), tile.box.size))
 
     def in_slabs(self, plan: Plan) -> Plan:
         """The same plan with large tiles cut up, for a device that runs a tile in one piece."""

@@ -146,7 +146,7 @@ class Windows:
 
     Attributes:
         size: A window that slides over the volume. None takes the whole volume at once.
-        multiple: The whole volume is padded to a multiple of this.
+        multiple: The network takes sides that are multiples of this, so a whole volume is padded.
         halo: How many voxels away an input can still change a score, if that is bounded.
         max_voxels: The size of a slab in `in_slabs`.
         overlap: The least share of a window that its neighbour covers too, along each axis.
@@ -175,8 +175,9 @@ class Windows:
 
     def padded(self, shape: Triple) -> Triple:
         """The shape that a volume is padded to."""
-        if self.size:
-            return triple(map(max, shape, self.size))
+        return triple(map(max, shape, self.size)) if self.size else self.rounded_up(shape)
+
+    def rounded_up(self, shape: Triple) -> Triple:
         return triple(side + -side % self.multiple for side in shape)
 
     def plan(self, like: Plan, shape: Triple) -> Plan:

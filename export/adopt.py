@@ -28,7 +28,7 @@ class Adopted:
 
     Attributes:
         size: The one input size that it is to run at, or None if it takes many.
-        multiple: What the sides of those many sizes must be multiples of.
+        multiple: What the sides of any other size must be multiples of, if it takes others.
         softmax: Whether a final softmax was removed.
     """
 
@@ -76,7 +76,7 @@ def adopt(model: onnx.ModelProto, window: Triple | None, source: Function | None
     _declare(model.graph, size if shape == size else ANY_SIZE, classes)
     # A source with a softmax has been compared already, and does not give the graph's scores.
     exported = Exported(model, run if source is None or softmax else source, classes, shape)
-    return Adopted(exported, size, 1 if size else multiple, softmax)
+    return Adopted(exported, size, multiple, softmax)
 
 
 def _trials(size: Triple | None) -> Iterator[tuple[int, Triple]]:

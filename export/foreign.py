@@ -41,11 +41,11 @@ def design_foreign(request: Request, load: Callable[[Source], Adopted]) -> Desig
     design = lay_out(request, layout, find_template(request, request.sources[0].path))
     if design.windows is None or design.windows.size is None:
         request.reject("it is for windows that slide in native space", "overlap", "blend")
-    elif request.fusion is None:
-        windows = replace(design.windows, placement="stride", padding="constant")
-        return sliding_like_monai(design, windows, request, first.softmax)
-    else:
-        request.reject("it is for the weighted mean, which --fusion replaces", "overlap", "blend")
+    elif (request.window, request.overlap, request.blend) != (None, None, None):
+        if request.fusion is None:
+            windows = replace(design.windows, placement="stride", padding="constant")
+            return sliding_like_monai(design, windows, request, first.softmax)
+        request.reject("it is for the mean of the logits, not for --fusion", "overlap", "blend")
     return design
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -194,6 +194,9 @@ class Preparer:
                 alignment = self._registrar.align(clean(to_ras(scan))[0])
                 brain = self._brain_on(image, alignment)
         plan = self._manifest.plan_for(image.shape)
+        if len(plan.tiles) == 1 and np.allclose(np.sort(image.spacing), np.sort(scan.spacing)):
+            # Nothing is averaged or interpolated, so only the best class need be kept.
+            plan = replace(plan, fusion="vote", taper=None)
         channels, origin = self._padded(image.data, plan)
         image = image.with_data(image.data - image.data.min())
         return Prepared(channels, plan, image, brain, alignment, warnings, None, origin, way_back)

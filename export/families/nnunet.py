@@ -81,7 +81,13 @@ def design(request: Request) -> Design:
         {name: Pending(file, partial(_export, file, plans)) for name, file in files.items()},
         find_template(request),
         plans.labels,
-        Windows(window, overlap=overlap, placement="rounded", padding="constant"),
+        Windows(
+            window,
+            max(plans.architecture.total_strides),
+            overlap=overlap,
+            placement="rounded",
+            padding="constant",
+        ),
         notes=(
             f"nnU-Net with {', '.join(f'{name}/{file.name}' for name, file in files.items())}, "
             + (f"and {len(flips)} mirrorings of each window" if mirrored else "without mirroring"),
@@ -145,6 +151,10 @@ class _Architecture:
     strides: tuple[Triple, ...]  # of each stage, in the network's axis order
     slope: float  # of the leaky ReLU
     epsilon: float
+
+    @property
+    def total_strides(self) -> Triple:
+        return triple(math.prod(strides) for strides in zip(*self.strides, strict=True))
 
 
 @dataclass(frozen=True)
@@ -289,9 +299,12 @@ def _architecture(settings: Json) -> _Architecture:
     ):
         if found not in known:
             raise InputError(f"networks with {found} are not supported; pass yours as a module")
+    strides = tuple(triple([s] * 3 if isinstance(s, int) else s) for s in arguments["strides"])
+    if len(strides) < 2 or min(map(min, strides)) < 1:
+        raise InputError(f"plans.json has the unusable strides {strides}")
     slope = (arguments.get("nonlin_kwargs") or {}).get("negative_slope", 0.01)
     return _Architecture(
-        tuple(triple([s] * 3 if isinstance(s, int) else s) for s in arguments["strides"]),
+        strides,
         float(slope) if activation == "LeakyReLU" else 0.0,
         float((arguments.get("norm_op_kwargs") or {}).get("eps", 1e-5)),
     )
@@ -372,7 +385,7 @@ class _UNet(nn.Module):
 def _export(file: Path, plans: _Plans) -> Exported:
     network = _UNet(load_state(file), plans.architecture).eval()
     # The probe is the smallest input that leaves a few voxels to normalise at the lowest stage.
-    totals = [math.prod(strides) for strides in zip(*plans.architecture.strides, strict=True)]
+    totals = plans.architecture.total_strides
     window = [plans.window[axis] for axis in plans.axes]
     probe = triple(min(n, t * max(2, 24 // t)) for n, t in zip(window, totals, strict=True))
     try:

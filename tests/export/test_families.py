@@ -205,5 +205,6 @@ def test_a_large_fixed_graph_gets_a_small_probe_and_can_be_built_again(tmp_path)
     manifest = Bundle(first).manifest
     assert manifest.windows.size == (256, 256, 256)
     assert max(manifest.networks["network"].probe_shape) < 64
+    assert manifest.plan.fusion == "vote" and manifest.part_size(manifest.plan) == (96, 128, 88)
     again = slantrt.build(first / "network.onnx", tmp_path / "again", **QUICK)
     np.testing.assert_array_equal(Bundle(again).probes["network"], Bundle(first).probes["network"])
