@@ -52,6 +52,7 @@ nav:
       - Inputs: inputs.md
       - DICOM input: dicom-input.md
       - Outputs: outputs.md
+      - Quality checks: quality.md
       - Built-in models: models.md
       - Cohorts and BIDS: cohorts.md
   - Deploying:

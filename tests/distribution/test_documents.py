@@ -41,9 +41,9 @@ def test_every_file_gives_the_same_version():
 
 
 def test_every_documented_command_parses():
-    # A name alone, as in "`slantrt run` writes", is prose and not a command.
+    # "`slantrt run` writes" and "`slantrt build --labels` takes" are prose, not whole commands.
     names = "run|build|batch|calibrate|compare|doctor|inspect|serve"
-    pattern = re.compile(rf"(?:^|`|/)slantrt ((?:{names}) [^`#>|&\n]+)", re.MULTILINE)
+    pattern = re.compile(rf"(?:^|`|/)slantrt ((?:{names}) (?!--[\w-]+`)[^`#>|&\n]+)", re.MULTILINE)
     commands = [
         (page.name, command)
         for page in PAGES
