@@ -20,6 +20,7 @@ from slantrt.imaging.read import read_volume
 from slantrt.servers.connections import SPARE_CONNECTIONS, Limits
 from slantrt.servers.mrd import MrdServer
 from slantrt.servers.mrd_answer import extras_asked
+from slantrt.servers.mrd_series import stack_images
 from tests.support import processes
 from tests.support.mrd import GREETING, answers, encoded, exchange, images_of
 
@@ -32,11 +33,6 @@ GEOMETRY = ("position", "read_dir", "phase_dir", "slice_dir", "field_of_view")
 @pytest.fixture(scope="module")
 def head(head_file):
     return read_volume(head_file)  # which is oblique
-
-
-@pytest.fixture(scope="module")
-def expected(quick, head_file):
-    return quick.segment(head_file)
 
 
 @contextlib.contextmanager
@@ -65,29 +61,43 @@ def stacked(images):
     return np.concatenate([i.data for i in sorted(images, key=lambda i: i.slice)], axis=1).T
 
 
-def assert_same_labels(images, labels):
-    assert (stacked(images)[..., 0] != labels).mean() < 1e-3
+def assert_labels_of(volume, sent, received, segmenter):
+    """The images that came back hold exactly the labels of ``volume``, which was sent.
+
+    MRD's headers round the geometry to 32 bits, which can move labels at boundaries. So the
+    reference is made with the rounded affine, once that is seen to be the volume's own.
+    """
+    affine = stack_images(sent).volume.affine
+    assert np.allclose(affine, volume.affine, atol=1e-4)
+    expected = segmenter.segment(volume.data, affine)
+    assert np.array_equal(stacked(received)[..., 0], expected.labels)
+    return expected
 
 
-def test_a_client_that_asks_for_nothing_gets_the_labels_of_the_file(address, head, expected):
+def test_a_client_that_asks_for_nothing_gets_the_labels_alone(address, quick, head):
     sent = images_of(head)
     sent = sent[1::2] + sent[::2]
     received, texts = exchange(address, sent)
     for source, image in zip(sent, received, strict=True):
         assert [getattr(image, f)[:] for f in GEOMETRY] == [getattr(source, f)[:] for f in GEOMETRY]
         assert (image.data.dtype, image.image_series_index) == (np.int16, 101)
-    assert_same_labels(received, expected.labels)
+    expected = assert_labels_of(head, sent, received, quick)
     summary = json.loads(texts[-1])
     assert summary["qc_passed"]
-    assert summary["volumes"][1]["mm3"] == pytest.approx(expected.volumes[2], rel=1e-3)
+    assert summary["volumes"][1]["mm3"] == pytest.approx(expected.volumes[2], abs=0.01)
 
 
-def test_a_mirrored_image_gets_the_labels_of_its_true_sides(address, head, expected):
+def test_a_mirrored_image_gets_the_labels_of_its_true_sides(address, quick, head):
     (image,) = images_of(head, 1000)
     image.data[:] = image.data[..., ::-1].copy()
     image.meta["ImageRowDir"] = [-part for part in image.read_dir]
     (labels,), _ = exchange(address, [image])
-    assert_same_labels([labels], expected.labels[::-1])
+    # The server orders slices along the plane's normal, which the mirror has turned round.
+    turn = np.diag([-1.0, 1, -1, 1])
+    turn[[0, 2], 3] = head.shape[0] - 1, head.shape[2] - 1
+    labels.data[:] = labels.data[:, ::-1].copy()
+    turned = Volume(head.data[::-1, :, ::-1], head.affine @ turn)
+    assert_labels_of(turned, [image], [labels], quick)
     assert np.allclose(np.array(labels.meta["ImageRowDir"], float), image.meta["ImageRowDir"])
 
 
@@ -158,7 +168,7 @@ def test_a_failed_check_survives_conversion_to_dicom(address, head):
     assert source.meta == image.meta | {"Unset": None, "Keep_image_geometry": "1"}
 
 
-def test_unusable_series_and_further_echoes_do_not_lose_the_labels(address, head, expected):
+def test_unusable_series_and_further_echoes_do_not_lose_the_labels(address, quick, head):
     planes = [
         Volume(head.data[..., :1], head.affine[:, [*axes, 3]])
         for axes in ((0, 1, 2), (1, 2, 0), (0, 2, 1))
@@ -174,7 +184,7 @@ def test_unusable_series_and_further_echoes_do_not_lose_the_labels(address, head
     sent = [*localiser, *late, *first, *thin, *phase]
     received, texts = exchange(address, sent, '{"sendOriginal": true}', raw)
 
-    assert_same_labels(received[:1], expected.labels)
+    assert_labels_of(head, first, received[:1], quick)
     assert received[0].contrast == 0
     assert [i.image_series_index for i in received[1:]] == [i.image_series_index for i in sent]
     assert "several echoes" in json.loads(texts[1])["warnings"][0]
