@@ -49,7 +49,7 @@ def write_slant_folder(shared: Path, folder: Path) -> None:
     scipy.io.savemat(processing / "atlas_model.mat", model)
 
 
-def make_slant27(shared: Path, folder: Path, int8: bool = False) -> None:
+def make_slant27(shared: Path, folder: Path) -> None:
     """Build those networks' bundle, and save the sample head as they see it, as FOLDER.npy."""
     write_slant_folder(shared, source := folder.with_suffix(".extra"))
     bundle = Bundle(slantrt.build(source, folder, target="cpu", check_precision=False))

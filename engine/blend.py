@@ -11,8 +11,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..core.plan import Plan, Tile
+from ..core.threads import each
 from ..core.volume import Array, Candidates
-from .logits import LOGIT_RANGE as LOGIT_RANGE
 from .native.library import Kernels
 from .runner import NO_AGREEMENT, Fused
 
@@ -87,23 +87,29 @@ class Blend:
             sums[rows, slot] = np.where(known, joined, np.maximum(before, amount))
         self._classes[voxels], self._sums[voxels] = held, sums
 
-    def result(self, kernels: Kernels | None = None) -> Fused:
+    def result(self, kernels: Kernels | None = None, threads: int = 1) -> Fused:
         """The best classes, which ``kernels`` sort faster. Of equal sums, the smaller comes first.
 
         From several tiles, the agreement is the winner's mean probability.
         """
-        best = Candidates(*np.zeros((2, *self._plan.shape, BEST), np.uint16))
-        for slots, classes, sums in zip(self.slots, best.classes, best.evidence, strict=True):
+        shape = self._plan.shape
+        best = Candidates(*np.zeros((2, *shape, BEST), np.uint16))
+        winner = np.empty(shape, np.uint16)
+        agreement = np.empty(shape, np.uint8) if len(self._plan.tiles) > 1 else None
+        percent = ((np.arange(FULL + 1) * 100 + FULL // 2) // FULL).astype(np.uint8)
+
+        def finish_plane(x: int) -> None:
+            slots, classes, sums = self.slots[x], best.classes[x], best.evidence[x]
             if kernels:
-                count = slots[..., 0].size
+                count = winner[x].size
                 kernels.sort_slots(slots.ctypes.data, count, classes.ctypes.data, sums.ctypes.data)
             else:
                 keys = slots[..., SLOTS:].astype(np.uint32) << 16 | ~slots[..., :SLOTS]
                 keys = np.sort(keys)[..., : -BEST - 1 : -1]
                 classes[...], sums[...] = ~keys.astype(np.uint16), keys >> 16
-        winner, agreement = best.classes[..., 0].copy(), None
-        if len(self._plan.tiles) > 1:
-            percent = ((np.arange(FULL + 1) * 100 + FULL // 2) // FULL).astype(np.uint8)
-            agreement = percent[best.evidence[..., 0]]
-            agreement[winner == 0] = NO_AGREEMENT
+            winner[x] = classes[..., 0]
+            if agreement is not None:
+                agreement[x] = np.where(winner[x], percent.take(sums[..., 0]), NO_AGREEMENT)
+
+        each(finish_plane, range(shape[0]), threads)
         return Fused(winner, agreement, best)

@@ -186,7 +186,8 @@ class WeightedProbabilities(WeightedMean):
     def __init__(self, plan: Plan, classes: int) -> None:
         super().__init__(plan, classes)
         self._blend = Blend(plan)
-        self.kernels: Kernels | None = None  # to sort the result with
+        self.kernels: Kernels | None = None  # these and the threads sort the result
+        self.threads = 1
 
     @staticmethod
     def memory(plan: Plan, classes: int) -> int:
@@ -207,7 +208,7 @@ class WeightedProbabilities(WeightedMean):
         self._blend.add(rows, self._classes[channels[kept]], evidence[kept], shares)
 
     def result(self) -> Fused:
-        return self._blend.result(self.kernels)
+        return self._blend.result(self.kernels, self.threads)
 
 
 class WeightedLogits(WeightedMean):

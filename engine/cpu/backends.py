@@ -29,8 +29,8 @@ def cpu_precisions() -> set[str]:
     return {"fp32"} | ({"bf16", "int8"} & {name.lower() for name in capabilities})
 
 
-def precisions_for(architecture: str = "") -> tuple[str, ...]:
-    """What this CPU may choose from, the fastest first. That is the same for every architecture."""
+def precisions_for() -> tuple[str, ...]:
+    """What this CPU may choose from, the fastest first."""
     if find_kernels():
         return "fp16", "bf16", "int8", "fp32"
     return ("int8", "fp32") if "int8" in cpu_precisions() else ("fp32",)

@@ -45,7 +45,7 @@ def need_of(bundle: Bundle, plan: Plan, network: Network) -> Need:
     stored = sum(layer.source.nbytes for layer in network.layers)
     return Need(
         _PROCESS + voxels + RULES[plan.fusion].memory(plan, labels),
-        network.weight_bytes + 3 * stored,  # the next network and its probe are read meanwhile
+        network.weight_bytes + 2 * stored,  # its probe and the next network are read as well
         network.working_bytes,
     )
 

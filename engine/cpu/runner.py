@@ -26,8 +26,8 @@ from .memory import check_fits, largest_tile, need_of
 from .selftest import check_loaded
 
 T = TypeVar("T")
-# Bytes of packed weights that may stay in memory, by Limits.keep_loaded.
-_KEPT_WEIGHTS = {True: 1 << 30, False: 256 << 20}
+# Bytes of weights that may stay in memory beside one network's, by Limits.keep_loaded.
+_KEPT_WEIGHTS = {True: 1 << 30, False: 384 << 20}
 _log = logging.getLogger(__name__)
 
 
@@ -114,7 +114,8 @@ class HostRunner:
         first.fit(self._room)
         check_fits(need := need_of(self._bundle, plan, first), plan, limit)
         spare = min(_KEPT_WEIGHTS[self._limits.keep_loaded], (limit or 1 << 62) - need.total)
-        self._keeps = (self._weight_files(plan, largest) - 1) * need.weights <= spare
+        others = self._networks_in(list(tiles.values()), largest) - 1
+        self._keeps = others * first.weight_bytes <= spare
         self._loaded[largest.key] = first
         for key, tile in tiles.items() if self._keeps else [(largest.key, largest)]:
             self._loaded[key] = network = self._loaded.get(key) or self._load(tile)
@@ -123,15 +124,15 @@ class HostRunner:
             self._prove(tile.network, network)
         self._plan = plan
 
-    def _weight_files(self, plan: Plan, unit: Tile) -> float:
-        """The size of all the plan's weights, in units of one tile's. Networks may share files."""
+    def _networks_in(self, tiles: Sequence[Tile], unit: Tile) -> float:
+        """How many times one tile's weights they hold. The kernels hold shared weights once."""
 
         def size(tiles: Sequence[Tile]) -> int:
             networks = (self._bundle.manifest.networks[tile.network] for tile in tiles)
             files = {name for each in networks for name in each.variant(self.precision).weights}
             return sum((self._bundle.folder / name).stat().st_size for name in files) + 1
 
-        return size(plan.tiles) / size([unit]) if self.kernels else np.inf
+        return size(tiles) / size([unit]) if self.kernels else len(tiles)
 
     def _load(self, tile: Tile) -> Network:
         network = load_tile(self._bundle, tile, self._backend)
@@ -144,7 +145,7 @@ class HostRunner:
             return
         new = sum(layer.size for layer in network.layers if layer not in self._proven_layers)
         try:
-            if new >= network.weight_bytes // 10:
+            if new >= sum(layer.size for layer in network.layers) // 10:
                 check_loaded(self._bundle, name, self._backend, network)
         except DeviceError as error:
             raise _FailedSelfTest(str(error)) from error
@@ -157,7 +158,7 @@ class HostRunner:
             manifest = self._bundle.manifest
             fusion = start_fusion(plan, len(manifest.labels))
             if isinstance(fusion, WeightedProbabilities):
-                fusion.kernels = self._backend.kernels
+                fusion.kernels, fusion.threads = self._backend.kernels, self._limits.cores
             for index, (tile, network) in enumerate(self._with_networks(plan.tiles)):
                 classes = manifest.classes_of(tile)
                 needed = fusion.begin(tile, classes)

@@ -65,7 +65,7 @@ def check_loaded(bundle: Bundle, name: str, backend: Backend, loaded: Network | 
     check_probe(name, found, bundle.probes[name][chosen], precision)
 
 
-def check_network(bundle: Bundle, backend: Backend, *_: object) -> None:
+def check_network(bundle: Bundle, backend: Backend) -> None:
     """Raise `DeviceError` if the bundle's first network does not give its stored answer."""
     try:
         check_loaded(bundle, next(iter(bundle.manifest.networks)), backend, None)

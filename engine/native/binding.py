@@ -16,7 +16,6 @@ from .workspace import Workspace
 
 _CACHED_WEIGHTS = 1 << 19  # bytes that stay in a core's own cache from one batch to the next
 _BATCH = 32  # blocks that share one reading of larger weights
-_GRAIN = 32  # blocks that a thread takes at once
 
 
 def given_array(given: Given, inputs: Mapping[str, Array]) -> Array:
@@ -98,10 +97,12 @@ class BoundPass:
         return not job.not_finite
 
     def _grain(self, blocks: int) -> int:
-        """Few blocks are divided evenly, so that no thread is left waiting."""
+        """How many blocks a thread takes at once. Few are divided evenly among the threads."""
         threads = self._workspace.threads
-        rounds = -(-blocks // (threads * _GRAIN))
-        return _GRAIN if rounds > 3 else -(-blocks // (threads * rounds))
+        rounds = -(-blocks // (threads * _BATCH))
+        if rounds < 4:
+            return -(-blocks // (threads * rounds))
+        return _BATCH * min(4, max(1, rounds // 8))  # neighbours in one thread share its cache
 
     def _bind(self, operation: Operation, c: COperation) -> None:
         c.kind, c.width = operation.kind, self._kernels.width_of(operation.channels)
@@ -116,7 +117,7 @@ class BoundPass:
             operation.weights = self.layers[-1].source  # which frees a copy of shared weights
         if operation.kind == Kind.STEM:
             c.low, c.high = np.ravel(operation.scale).item(), np.ravel(operation.shift).item()
-        elif operation.kind == Kind.AFFINE:
+        elif operation.kind in (Kind.AFFINE, Kind.MIX):
             line = np.zeros((3, operation.channels))
             line[0], line[1] = operation.scale, operation.shift
             line[2] = 0 if operation.slope is None else operation.slope

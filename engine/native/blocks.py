@@ -50,7 +50,7 @@ def voxels_read(reach: Reach) -> Array:
     if reach.resizing:
         samples = reach.resizing.samples(own)
         read = np.hstack([samples["below"], samples["above"]])
-    elif reach.kind == Kind.UPCONVOLVE:
+    elif reach.kind == Kind.ADD_TRANSPOSED:
         read = own // reach.stride
     else:
         taps = np.arange(reach.kernel) * reach.dilation - reach.padding

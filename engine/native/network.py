@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, partial
@@ -23,7 +24,7 @@ Compiled = Callable[[list[Array]], Array]
 
 _SLAB_VOXELS = 1 << 16  # for each thread: enough that starting and waiting for it cost little
 _SCORE_VOXELS = 1 << 14  # handed over at a time
-_SECTION_COPIES = 3  # how often a library holds a section's largest tensor, about
+_SECTION_COPIES = 3  # how often a library holds a section's weights and its largest tensor
 _OFFSETS = np.indices((SIDE,) * 3).reshape(3, -1).T
 
 
@@ -60,8 +61,11 @@ class Network:
 
     @property
     def weight_bytes(self) -> int:
-        """Of the kernels' packed weights."""
-        return sum(layer.size for layer in self.layers)
+        """Of its weights while it is loaded: as read, as packed, and as the library holds them."""
+        nodes = (node for section in self.program.sections for node in section.layers)
+        constants = sum(math.prod(x.sides) for node in nodes for x in node.inputs if x.is_constant)
+        packed = sum(layer.size + layer.source.nbytes for layer in self.layers)
+        return packed + 4 * _SECTION_COPIES * constants
 
     @property
     def working_bytes(self) -> int:
@@ -187,7 +191,7 @@ class _Tile:
     def corners(self, slab: Slab) -> Array:
         assert isinstance(slab.step, Pass)
         corners = self._corners[slab.step]
-        first, end = corners[:, 0].searchsorted(np.int32((slab.start, slab.stop)))
+        first, end = (bisect.bisect_left(corners[:, 0], x) for x in (slab.start, slab.stop))
         return corners[first:end]
 
     def compute_section(self, slab: Slab) -> Array:

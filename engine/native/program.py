@@ -19,16 +19,16 @@ class Kind(IntEnum):
     # These can only start a pass. Any other first operation finds a block of zeros.
     WINOGRAD = 0  # a 3x3x3 convolution with a stride of 1
     CONVOLVE = auto()  # any other convolution
-    UPCONVOLVE = auto()  # a transposed convolution whose kernel equals its stride
     STEM = auto()  # a convolution of an input with one channel
     MAX_POOL = auto()
     MEAN_POOL = auto()
     # These change the block.
+    ADD_TRANSPOSED = auto()  # add a transposed convolution whose kernel equals its stride
     ADD = auto()  # add a tensor, perhaps shifted in space or along the channels
     ADD_ARRAY = auto()  # add an input or a constant of the graph
     ADD_RESIZED = auto()
     ADD_DOUBLED = auto()  # a faster ADD_RESIZED, which `binding` puts in where it can
-    MIX = auto()  # a 1x1x1 convolution
+    MIX = auto()  # a 1x1x1 convolution, and a shift
     AFFINE = auto()  # normalise, scale, shift and activate, each channel by itself
     ROUND = auto()  # to whole numbers, as INT8 does
     # These hand it on. `binding` adds them.
@@ -85,7 +85,7 @@ class Operation:
     offset: int = 0  # ADD: the block's channel that takes the source's first
     resizing: tuple[Resizing, ...] = ()
     limits: tuple[float, float] = (0, 0)  # of ROUND
-    # AFFINE takes these in order, and STEM applies the scale and shift to its input.
+    # AFFINE takes these in order. STEM applies the scale and shift to its input.
     norm: Norm | None = None
     scale: Array | float = 1.0
     shift: Array | float = 0.0

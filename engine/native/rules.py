@@ -15,7 +15,6 @@ from .graph import Node, require
 from .program import ONES, ZEROS, Kind, Norm, Operation, Pass, Section
 from .resizing import COORDINATES, ROUNDINGS, Resizing
 
-_SUMS = {Kind.ADD, Kind.ADD_ARRAY, Kind.ADD_RESIZED}
 _FEWEST_WINOGRAD_TAPS = 8  # a smaller kernel is quicker to apply directly
 
 
@@ -37,12 +36,27 @@ def _affine(
     shift: Array | float = 0.0,
     slope: Array | float | None = None,
 ) -> Pass:
-    if is_linear(last := before.operations[-1]):
+    last, only_shifts = before.operations[-1], slope is None and np.all(scale == 1)
+    if only_shifts and not np.any(shift):
+        return before
+    if only_shifts and last.kind == Kind.MIX:
+        return _with_last(before, replace(last, shift=last.shift + shift))
+    if is_linear(last):
         scale, shift = last.scale * scale, last.shift * scale + shift
         return _with_last(before, replace(last, scale=scale, shift=shift, slope=slope))
     return _then(
         before, Operation(Kind.AFFINE, last.channels, scale=scale, shift=shift, slope=slope)
     )
+
+
+def _without_shift(before: Pass) -> tuple[Pass, Array | float]:
+    """Take off a last shift, such as a bias, so that it can be merged with a later one."""
+    last = before.operations[-1]
+    if is_linear(last) and not last.norm and np.all(last.scale == 1):
+        return replace(before, operations=before.operations[:-1]), last.shift
+    if is_linear(last) or last.kind == Kind.MIX:
+        return _with_last(before, replace(last, shift=0.0)), last.shift
+    return before, 0.0
 
 
 def _geometry(node: Node, kernel: tuple[int, ...]) -> dict[str, Any]:
@@ -65,11 +79,13 @@ def _convolving(builder: Builder, node: Node, weights: Array, geometry: dict[str
     source, kernel, stride = node.inputs[0], geometry["kernel"], geometry["stride"]
     value = builder.value(source)
     if source.channels == 1 and (given := given_in(value)) and _is_uncropped(source):
-        line = _affine(builder.as_pass(source)).operations[-1]
+        line = builder.as_pass(source).operations[-1]
         fields = {"given": given, "scale": line.scale, "shift": line.shift}
         return _start(node, Kind.STEM, weights=weights, **geometry, **fields)
     if kernel == stride == ONES and node.shape == source.shape and geometry["padding"] == ZEROS:
-        return _then(builder.as_pass(source), Operation(Kind.MIX, node.channels, weights=weights))
+        before, shift = _without_shift(builder.as_pass(source))
+        bias = weights[..., 0, 0, 0] @ np.broadcast_to(shift, source.channels)
+        return _then(before, Operation(Kind.MIX, node.channels, weights=weights, shift=bias))
     if stride != ONES or max(kernel) > 3 or math.prod(kernel) < _FEWEST_WINOGRAD_TAPS:
         sources = (builder.stored(source),)
         return _start(node, Kind.CONVOLVE, sources=sources, weights=weights, **geometry)
@@ -105,7 +121,7 @@ def _transposed(builder: Builder, node: Node) -> Value:
     require(geometry["stride"] == kernel, max(kernel) == 2, geometry["dilation"] == ONES)
     require(geometry["padding"] == ZEROS)
     sources = (builder.stored(node.inputs[0]),)
-    return _start(node, Kind.UPCONVOLVE, sources=sources, weights=weights, **geometry)
+    return _start(node, Kind.ADD_TRANSPOSED, sources=sources, weights=weights, **geometry)
 
 
 def _pool(builder: Builder, node: Node) -> Value:
@@ -148,13 +164,17 @@ def _add(builder: Builder, node: Node) -> Value:
         return _by_constant(builder, node)
 
     def only_sums(source: Node) -> bool:
-        return {operation.kind for operation in builder.as_pass(source).operations} <= _SUMS
+        kinds = {op.kind for op in _without_shift(builder.as_pass(source))[0].operations}
+        dilated = any(builder.as_pass(side).step != ONES for side in node.inputs)
+        sums = {Kind.ADD, Kind.ADD_ARRAY, Kind.ADD_RESIZED}
+        return kinds <= (sums if dilated else sums | {Kind.ADD_TRANSPOSED})
 
     # A pass can only take on sums, so if both sides are more than that, one has to be stored.
-    first, second = sorted(node.inputs, key=only_sums)
-    if not only_sums(second):
-        builder.stored(second)
-    return _then(builder.as_pass(first), *builder.as_pass(second).operations)
+    sides = sorted(node.inputs, key=only_sums)
+    if not only_sums(sides[1]):
+        builder.stored(sides[1])
+    (first, one), (second, other) = (_without_shift(builder.as_pass(side)) for side in sides)
+    return _affine(_then(first, *second.operations), shift=one + other)
 
 
 def _leaky(builder: Builder, node: Node) -> Value:
@@ -171,9 +191,9 @@ def _batch_norm(builder: Builder, node: Node) -> Value:
 
 def _normalised(builder: Builder, source: Node, groups: int, epsilon: float) -> Pass:
     value = builder.value(source)
-    if groups == source.channels and isinstance(value, Pass) and is_linear(value.operations[-1]):
+    if groups == source.channels and isinstance(value, Pass):
         # The mean would cancel a bias, but only after it had used up some of FP16's bits.
-        tensor = builder.store(_with_last(value, replace(value.operations[-1], shift=0.0)))
+        tensor = builder.store(_without_shift(value)[0])
     else:
         tensor = builder.stored(source)
     if isinstance(builder.makers[tensor], Section):  # only a pass measures what it stores

@@ -12,8 +12,6 @@ from .program import SIDE, Kind, Operation, rounded_up
 from .structures import CPacking, CWeights, padded
 
 _POINTS = 216  # what Winograd's method makes of 27 taps
-# Rounding a row to integers costs as much as it saves in a layer with this many weights a tap.
-_SMALL_LAYER = {Kind.WINOGRAD: 16 * 16, Kind.MIX: 32 * 32}
 _SHORT_ROW = 64  # inputs that keep enough bits each, without being summed in chunks
 
 
@@ -29,19 +27,18 @@ class Layer:
         self.source = operation.weights
         self.memory: Array | None = None  # its own, if it stays packed
         self._matrix, slots = _as_matrix(operation, kernels)
-        outputs, inputs, taps = self._matrix.shape
+        outputs, _, taps = self._matrix.shape
         strips = kernels.width_of(outputs) // kernels.lanes
         self.c = CWeights(strips=strips, points=1 if taps == 1 else _POINTS)
-        small = operation.kind == Kind.STEM or outputs * inputs <= _SMALL_LAYER.get(
-            operation.kind, 0
-        )
-        if exact or small or not kernels.integer_products:
+        if exact or not kernels.integer_products or not _gains_from_integers(operation):
             used = np.flatnonzero(slots >= 0)
             self._order, self._factors = slots[used], np.ones(len(used), np.float32)
-            offsets = _float_offsets(operation, used, kernels.lanes)
+            offsets = 4 * _float_offsets(operation, used, kernels.lanes)
+        elif operation.kind == Kind.STEM:
+            offsets = 2 * self._plan_tap_pairs(operation)
         else:
-            offsets = self._plan_integers(slots)
-        self._offsets = (4 * offsets).astype(np.int32)
+            offsets = 4 * self._plan_channel_pairs(slots)
+        self._offsets = offsets.astype(np.int32)
         self.c.offsets, self.c.steps = self._offsets.ctypes.data, len(offsets)
         self._scale_bytes = rounded_up(self.c.points * strips * kernels.lanes * 4, 64)
         self.size: int = self._scale_bytes * (1 + len(offsets))
@@ -57,7 +54,15 @@ class Layer:
     def address(self) -> int:
         return ctypes.addressof(self.c)
 
-    def _plan_integers(self, slots: Array) -> Array:
+    def _plan_tap_pairs(self, operation: Operation) -> Array:
+        """Pair the taps that are neighbours along z, and return where the window has each pair."""
+        taps = np.arange(self._matrix.shape[1], dtype=np.int32).reshape(-1, operation.kernel[2])
+        self._order = np.pad(taps, ((0, 0), (0, taps.shape[1] % 2)), constant_values=-1).ravel()
+        self._factors = np.ones(len(self._order), np.float32)
+        self.c.chunks, self.c.ends[0] = 1, len(self._order) // 2
+        return _window_offsets(operation)[self._order[::2]]
+
+    def _plan_channel_pairs(self, slots: Array) -> Array:
         """Order the pairs of slots by their chunks, and return their numbers.
 
         Inputs are multiplied by the size of their weights, and the weights divided by it. A row's
@@ -87,6 +92,15 @@ def key_of(operation: Operation) -> object:
     return operation.kind, weights.shape, parts, geometry, weights[0, :16].tobytes()
 
 
+def _gains_from_integers(operation: Operation) -> bool:
+    """In a small layer, rounding the rows to integers costs as much as it saves."""
+    assert operation.weights is not None
+    if operation.kind == Kind.STEM:
+        return operation.weights[0].size > 64 and operation.dilation[2] == 1
+    small = {Kind.WINOGRAD: 16 * 16, Kind.MIX: 32 * 32}.get(operation.kind, 0)
+    return bool(operation.weights.shape[0] * operation.weights.shape[1] > small)
+
+
 def _as_matrix(operation: Operation, kernels: Kernels) -> tuple[Array, Array]:
     """The weights as (outputs, inputs, taps), and the input in each slot of a row, or else -1."""
     assert operation.weights is not None
@@ -94,7 +108,7 @@ def _as_matrix(operation: Operation, kernels: Kernels) -> tuple[Array, Array]:
     matrix = operation.weights.reshape(outputs, inputs, -1)
     if operation.kind == Kind.WINOGRAD:
         parts = np.split(np.arange(inputs), [operation.sources[0].channels])
-    elif operation.kind == Kind.UPCONVOLVE:  # each tap has outputs of its own
+    elif operation.kind == Kind.ADD_TRANSPOSED:  # each tap has outputs of its own
         by_tap = np.zeros((matrix.shape[2], kernels.width_of(outputs), inputs), np.float32)
         by_tap[:, :outputs] = matrix.transpose(2, 0, 1)
         matrix, parts = by_tap.reshape(-1, inputs, 1), [np.arange(inputs)]
@@ -110,9 +124,12 @@ def _float_offsets(operation: Operation, slots: Array, lanes: int) -> Array:
     """Where an FP32 row holds these slots, in floats from its start."""
     if operation.kind == Kind.WINOGRAD:  # the row is one point of an array (strips, points)
         return np.asarray(slots // lanes * _POINTS * lanes + slots % lanes)
-    if operation.kind == Kind.STEM:  # the row is a voxel's taps, in the block's window
-        reach = np.subtract(operation.kernel, 1) * operation.dilation
-        window = (SIDE - 1) * np.array(operation.stride) + reach + 1
-        taps = np.indices(operation.kernel).reshape(3, -1).T * operation.dilation
-        return np.asarray(np.ravel_multi_index(tuple(taps.T), tuple(window)))
-    return slots
+    return _window_offsets(operation) if operation.kind == Kind.STEM else slots
+
+
+def _window_offsets(stem: Operation) -> Array:
+    """Where the taps of a block's first voxel lie in the block's window."""
+    reach = np.subtract(stem.kernel, 1) * stem.dilation
+    window = (SIDE - 1) * np.array(stem.stride) + reach + 1
+    taps = np.indices(stem.kernel).reshape(3, -1).T * stem.dilation
+    return np.asarray(np.ravel_multi_index(tuple(taps.T), tuple(window)))

@@ -11,6 +11,7 @@ STAGES = (
     "winograd", "dilated", "flat", "mix", "any_conv", "halve", "pool", "mean_pool", "up",
     "reversed_conv", "double", "nearest", "resize", "norm", "group_norm", "batch_norm", "leaky",
     "prelu", "residual", "join", "join_three", "crop", "pad", "widen", "scale",
+    "same_padding",
 )  # fmt: skip
 
 
@@ -67,6 +68,12 @@ class RandomNetwork:
 
     def any_conv(self):
         self.conv(self._each_axis(1, 2, 3, 4), self._each_axis(1, 2), self._each_axis(1, 2))
+
+    def same_padding(self):
+        outputs, stride = self._width(), self._each_axis(1, 2)
+        weights = self.weights((outputs, self.channels, *self._each_axis(2, 3)), outputs)
+        self.op("Conv", *weights, strides=stride.tolist(), auto_pad="SAME_LOWER")
+        self.shape = -(-self.shape // stride)
 
     def halve(self):
         self.conv(2, 2)

@@ -52,7 +52,8 @@ class RemoteKernels(Kernels):
             send(np.uint64([start % 64, size]).tobytes() + content)
         send(np.uint64(pointers).tobytes())
         self._process.stdin.flush()
-        assert len(result := receive(8)) == 8, "the kernels crashed; see their stderr"
+        result = receive(8)
+        assert len(result) == 8, "the kernels crashed; see their stderr"
         received = [bytearray(receive(size)) for _, size in buffers]
         for index, offset, *_ in pointers:
             received[index][offset : offset + 8] = sent[index][offset : offset + 8]

@@ -12,7 +12,7 @@ EXPORTED int slantrt_usable(void) { return x86_has(bit_AVX2, 0, 0x6); }
 #define smaller _mm256_min_ps
 #define square_root _mm256_sqrt_ps
 
-INLINE int any(Ints held) { return _mm256_movemask_ps((__m256)held) != 0; }
+INLINE unsigned lanes_set(Ints held) { return _mm256_movemask_ps((__m256)held); }
 
 INLINE Floats in_order(Floats v) { return (Floats)_mm256_permute4x64_pd((__m256d)v, 0xd8); }
 INLINE Floats evens(Floats a, Floats b) { return in_order(_mm256_shuffle_ps(a, b, 0x88)); }

@@ -15,7 +15,7 @@ EXPORTED int slantrt_usable(void) {
 #define smaller _mm512_min_ps
 #define square_root _mm512_sqrt_ps
 
-INLINE int any(Ints held) { return _mm512_test_epi32_mask((__m512i)held, (__m512i)held) != 0; }
+INLINE unsigned lanes_set(Ints held) { return _mm512_movepi32_mask((__m512i)held); }
 
 static const Ints EVEN_LANES = {0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30};
 

@@ -9,55 +9,100 @@
 #define SLOTS 6  // classes whose sums a voxel holds
 #define FULL 65535.0f
 #define LOGIT_RANGE 64.0f
+#define NEGLIGIBLE 14.0f  // a class this far behind has a probability under a millionth
 
 typedef struct {
     uint16_t classes[SLOTS], sums[SLOTS];
 } Slots;
 
-// Transposes LANES voxels of a block into `scores`, which gets one vector for each class, with a
-// lane for each voxel. Returns each voxel's first best class. Its score goes to `top`, which is NaN
-// if any of the voxel's scores is not finite.
-INLINE Ints by_class(const Operation *op, const Floats *voxels, Floats *scores, Floats *top) {
-    const int strips = op->width / LANES, classes = op->channels;
-    for (int s = 0; s < strips; s++) {
-        Floats v[LANES], next[LANES];
-        UNROLLED for (int i = 0; i < LANES; i++) v[i] = voxels[i * strips + s];
-        UNROLLED for (int round = 1; round < LANES; round *= 2) {
-            UNROLLED for (int i = 0; i < LANES / 2; i++) {
-                next[i] = evens(v[2 * i], v[2 * i + 1]);
-                next[LANES / 2 + i] = odds(v[2 * i], v[2 * i + 1]);
-            }
-            UNROLLED for (int i = 0; i < LANES; i++) v[i] = next[i];
-        }
-        UNROLLED for (int i = 0; i < LANES; i++) scores[s * LANES + i] = v[i];
+// The functions below take a group of LANES voxels of a block at a time, and give each a lane.
+
+// Returns whether all of a block's scores are finite, and makes sure that its padding never wins.
+INLINE int ready_to_rank(const Operation *op, Floats *block) {
+    const int strips = op->width / LANES;
+    Floats faults[4] = {0};
+    for (int i = 0; i < VOXELS * strips; i += 4)
+        UNROLLED for (int k = 0; k < 4; k++) faults[k] += 0 * block[i + k];
+    for (int s = op->channels / LANES; s < strips; s++) {
+        Floats padding = splat(0);
+        for (int lane = 0; lane < LANES; lane++)
+            if (s * LANES + lane >= op->channels) padding[lane] = -__builtin_inff();
+        for (int v = 0; v < VOXELS; v++) block[v * strips + s] += padding;
     }
-    Floats best = scores[0], faults = 0 * scores[0];
-    Ints first = splat_int(0);
-    for (int c = 1; c < classes; c++) {
-        first = choose(scores[c] > best, splat_int(c), first);
-        best = larger(best, scores[c]);
-        faults = (Floats)((Ints)faults | (Ints)(0 * scores[c]));
-    }
-    *top = best + faults;
-    return first;
+    return !lanes_set(faults[0] + faults[1] + faults[2] + faults[3] != 0);
 }
 
-#define LANE_PLACED(at, voxel) PLACED(at, (voxel) / 16, (voxel) / 4 % 4, (voxel) % 4)
+// Each voxel's best score.
+INLINE Floats best_scores(const Floats *group, int strips) {
+    Floats v[LANES];
+    UNROLLED for (int i = 0; i < LANES; i++) v[i] = group[i * strips];
+    for (int s = 1; s < strips; s++)
+        UNROLLED for (int i = 0; i < LANES; i++) v[i] = larger(v[i], group[i * strips + s]);
+    UNROLLED for (int count = LANES / 2; count; count /= 2)
+        UNROLLED for (int i = 0; i < count; i++)
+            v[i] = larger(evens(v[2 * i], v[2 * i + 1]), odds(v[2 * i], v[2 * i + 1]));
+    return v[0];
+}
 
-// Writes each voxel's first best channel to a view of uint16. Returns whether all were finite.
-OUTLINE int best(const Operation *op, Place at, const Floats *block, Floats *scores) {
-    const View map = op->view;
-    int finite = 1;
-    for (int first = 0; first < VOXELS; first += LANES) {
-        Floats top;
-        const Ints channels = by_class(op, block + first * (op->width / LANES), scores, &top);
-        for (int lane = 0; lane < LANES; lane++)
-            if (inside(map.size, LANE_PLACED(at, first + lane))) {
-                *(uint16_t *)element(&map, LANE_PLACED(at, first + lane)) = channels[lane];
-                finite &= top[lane] == top[lane];
-            }
+// One bit for each channel of a strip whose score reaches `floor` at some voxel. If there is one,
+// `scores` gets the strip transposed: a vector for each channel. Neighbouring voxels have nearly the
+// same few contenders, so most channels are never looked at again.
+INLINE unsigned contenders(const Floats *strip, int strips, const float *floor, Floats *scores) {
+    Floats v[LANES], next[LANES], leads[2] = {splat(-1), splat(-1)};
+    UNROLLED for (int i = 0; i < LANES; i++) {
+        v[i] = strip[i * strips];
+        leads[i % 2] = larger(leads[i % 2], v[i] - floor[i]);
     }
-    return finite;
+    const unsigned found = lanes_set((Floats)larger(leads[0], leads[1]) >= 0);
+    if (!found) return 0;
+    UNROLLED for (int round = 1; round < LANES; round *= 2) {
+        UNROLLED for (int i = 0; i < LANES / 2; i++) {
+            next[i] = evens(v[2 * i], v[2 * i + 1]);
+            next[LANES / 2 + i] = odds(v[2 * i], v[2 * i + 1]);
+        }
+        UNROLLED for (int i = 0; i < LANES; i++) v[i] = next[i];
+    }
+    UNROLLED for (int i = 0; i < LANES; i++) scores[i] = v[i];
+    return found;
+}
+
+// The addresses of a block's voxels in a view, or NULL beyond it.
+INLINE void elements_of(const View *view, Place at, char *elements[VOXELS]) {
+    const ptrdiff_t step = at.step[2] * view->strides[2];
+    for (int i = 0; i < 16; i++) {
+        const int x = at.x + i / 4 * at.step[0], y = at.y + i % 4 * at.step[1];
+        char *row = inside(view->size, x, y, at.z) ? element(view, x, y, at.z) : NULL;
+        UNROLLED for (int z = 0; z < SIDE; z++)
+            *elements++ = row && at.z + z * at.step[2] < view->size[2] ? row + z * step : NULL;
+    }
+}
+
+// A block's part of a view of floats, with zeros beyond it.
+INLINE void shares_of(const View *view, Place at, float shares[VOXELS]) {
+    char *elements[VOXELS];
+    elements_of(view, at, elements);
+    for (int v = 0; v < VOXELS; v++) shares[v] = elements[v] ? *(const float *)elements[v] : 0;
+}
+
+// Writes each voxel's first best channel to a view of uint16.
+OUTLINE void best(const Operation *op, Place at, const Floats *block) {
+    const int strips = op->width / LANES;
+    char *map[VOXELS];
+    elements_of(&op->view, at, map);
+    for (int first = 0; first < VOXELS; first += LANES, block += LANES * strips) {
+        const Floats top = best_scores(block, strips);
+        Floats scores[LANES];
+        Ints channels = splat_int(op->channels);
+        for (int s = 0; s < strips; s++)
+            for (unsigned left = contenders(block + s, strips, (const float *)&top, scores); left;
+                 left &= left - 1) {
+                const int c = __builtin_ctz(left);
+                const Ints channel = splat_int(s * LANES + c);
+                channels = choose((scores[c] == top) & (channel < channels), channel, channels);
+            }
+        for (int lane = 0; lane < LANES; lane++)
+            if (map[first + lane]) *(uint16_t *)map[first + lane] = channels[lane];
+    }
 }
 
 // For arguments up to zero, to within a few parts in ten million. Below -80 it returns e^-80.
@@ -70,23 +115,24 @@ INLINE Floats exponential(Floats x) {
 
 // The KEPT best channels in each lane, best first, and their probabilities. Of equal scores, the
 // earlier channel comes first.
-INLINE void most_probable(const Floats *scores, int classes, Floats best, Floats top[KEPT],
-                          Ints channels[KEPT]) {
-    // A class this far behind has a probability under 1 / FULL, which is rounded down to nothing.
-    UNROLLED for (int i = 0; i < KEPT; i++) top[i] = best - 11.1f, channels[i] = splat_int(0);
-    Floats total = splat(0);
-    for (int c = 0; c < classes; c++) {
-        const Floats score = scores[c];
-        total += exponential(score - best);
-        if (!any(score > top[KEPT - 1])) continue;
-        UNROLLED for (int i = KEPT - 1; i >= 0; i--) {
-            channels[i] = choose(score > top[i], splat_int(c), channels[i]);
-            top[i] = larger(score, top[i]);
-            if (i == 0) continue;
-            channels[i] = choose(score > top[i - 1], channels[i - 1], channels[i]);
-            top[i] = smaller(top[i - 1], top[i]);
+INLINE void most_probable(const Floats *group, int strips, Floats top[KEPT], Ints channels[KEPT]) {
+    const Floats best = best_scores(group, strips), floor = best - NEGLIGIBLE;
+    UNROLLED for (int i = 0; i < KEPT; i++) top[i] = splat(-__FLT_MAX__), channels[i] = splat_int(0);
+    Floats total = splat(0), scores[LANES];
+    for (int s = 0; s < strips; s++)
+        for (unsigned left = contenders(group + s, strips, (const float *)&floor, scores); left;
+             left &= left - 1) {
+            const Floats score = scores[__builtin_ctz(left)];
+            const Ints channel = splat_int(s * LANES + __builtin_ctz(left));
+            total += exponential(score - best);
+            UNROLLED for (int i = KEPT - 1; i >= 0; i--) {
+                channels[i] = choose(score > top[i], channel, channels[i]);
+                top[i] = larger(score, top[i]);
+                if (i == 0) continue;
+                channels[i] = choose(score > top[i - 1], channels[i - 1], channels[i]);
+                top[i] = smaller(top[i - 1], top[i]);
+            }
         }
-    }
     UNROLLED for (int i = 0; i < KEPT; i++) top[i] = exponential(top[i] - best) / total;
 }
 
@@ -107,64 +153,59 @@ INLINE void add_to_slots(Slots *slots, int class, int amount) {
 }
 
 // Adds a block to a view of Slots. `shares` is a view of floats, with 0 where a voxel is left out,
-// and `output` holds each channel's class as uint16. Returns whether all scores were finite.
-OUTLINE int blend(const Operation *op, Place at, const Floats *block, Floats *scores) {
-    const View sums = op->view, shares = op->shares;
+// and `output` holds each channel's class as uint16.
+OUTLINE void blend(const Operation *op, Place at, const Floats *block) {
+    const int strips = op->width / LANES;
     const uint16_t *class_of = op->output;
+    char *slots[VOXELS];
+    Floats shares[VOXELS / LANES];
+    elements_of(&op->view, at, slots);
+    for (int v = 0; v < VOXELS; v += 2) __builtin_prefetch(slots[v], 1);
+    shares_of(&op->shares, at, (float *)shares);
     for (int first = 0; first < VOXELS; first += LANES) {
-        Slots *slots[LANES];
-        Floats share = splat(0), best, evidence[KEPT];
-        Ints channels[KEPT], amounts[KEPT];
-        for (int lane = 0; lane < LANES; lane++)
-            if (inside(sums.size, LANE_PLACED(at, first + lane))) {
-                share[lane] = *(const float *)element(&shares, LANE_PLACED(at, first + lane));
-                slots[lane] = (Slots *)element(&sums, LANE_PLACED(at, first + lane));
-                __builtin_prefetch(slots[lane], 1);
+        const Floats share = shares[first / LANES];
+        if (!lanes_set(share > 0)) continue;
+        Floats evidence[KEPT];
+        Ints channels[KEPT];
+        most_probable(block + first * strips, strips, evidence, channels);
+        for (int i = 0; i < KEPT; i++) {
+            const Ints amounts = __builtin_convertvector(evidence[i] * (share * FULL), Ints);
+            for (unsigned left = lanes_set(amounts > 0); left; left &= left - 1) {
+                const int lane = __builtin_ctz(left);
+                add_to_slots((Slots *)slots[first + lane], class_of[channels[i][lane]],
+                             amounts[lane]);
             }
-        if (!any(share > 0)) continue;
-        by_class(op, block + first * (op->width / LANES), scores, &best);
-        if (any((best != best) & (share > 0))) return 0;
-        most_probable(scores, op->channels, best, evidence, channels);
-        UNROLLED for (int i = 0; i < KEPT; i++) {
-            const Ints amount = (Ints)(evidence[i] * (share * FULL)) & (share > 0);
-            amounts[i] = __builtin_convertvector((Floats)amount, Ints);
         }
-        for (int i = 0; i < KEPT; i++)
-            for (int lane = 0; lane < LANES; lane++)
-                if (amounts[i][lane])
-                    add_to_slots(slots[lane], class_of[channels[i][lane]], amounts[i][lane]);
     }
-    return 1;
 }
 
 typedef uint16_t Shorts __attribute__((vector_size(2 * LANES), aligned(2)));
 
 // Adds a block's logits to a view (x, y, z, classes) of uint16 whose last axis is contiguous.
-// `shares` is as for `blend`. Returns whether all scores were finite.
-OUTLINE int add_logits(const Operation *op, Place at, const Floats *block, Floats *scores) {
-    const View sums = op->view, shares = op->shares;
+// `shares` is as for `blend`.
+OUTLINE void add_logits(const Operation *op, Place at, const Floats *block) {
     const int strips = op->width / LANES, classes = op->channels;
+    const ptrdiff_t ahead = SIDE * op->view.strides[2];
+    char *sums[VOXELS];
+    float shares[VOXELS];
+    elements_of(&op->view, at, sums);
+    shares_of(&op->shares, at, shares);
     for (int first = 0; first < VOXELS; first += LANES) {
-        Floats best;
-        by_class(op, block + first * strips, scores, &best);
-        for (int lane = 0; lane < LANES; lane++) {
-            if (!inside(sums.size, LANE_PLACED(at, first + lane))) continue;
-            const float share = *(const float *)element(&shares, LANE_PLACED(at, first + lane));
-            if (share == 0) continue;
-            if (best[lane] != best[lane]) return 0;
-            const Floats *logits = block + (first + lane) * strips;
-            uint16_t *to = (uint16_t *)element(&sums, LANE_PLACED(at, first + lane));
-            for (int left = classes; left > 0; left -= LANES, to += LANES) {
-                const Floats lead = larger(splat(0), *logits++ - (best[lane] - LOGIT_RANGE));
-                const Floats amount = smaller(splat(FULL), lead * (share * (FULL / LOGIT_RANGE)));
-                const Ints whole = __builtin_convertvector(amount, Ints);
-                __builtin_prefetch((char *)to + SIDE * sums.strides[2], 1);
-                if (left >= LANES) *(Shorts *)to += __builtin_convertvector(whole, Shorts);
-                else for (int c = 0; c < left; c++) to[c] += whole[c];
+        const Floats floor = best_scores(block + first * strips, strips) - LOGIT_RANGE;
+        for (int lane = 0, v = first; lane < LANES; lane++, v++) {
+            const Floats *logits = block + v * strips;
+            const float factor = shares[v] * (FULL / LOGIT_RANGE);
+            uint16_t *to = (uint16_t *)sums[v];
+            for (int left = factor > 0 ? classes : 0; left > 0; left -= LANES, to += LANES) {
+                const Floats lead = larger(splat(0), *logits++ - floor[lane]);
+                const Ints amounts =
+                    __builtin_convertvector((Floats)smaller(splat(FULL), lead * factor), Ints);
+                __builtin_prefetch((char *)to + ahead, 1);
+                if (left >= LANES) *(Shorts *)to += __builtin_convertvector(amounts, Shorts);
+                else for (int c = 0; c < left; c++) to[c] += amounts[c];
             }
         }
     }
-    return 1;
 }
 
 // Sorts the slots of `count` voxels into their best classes and sums, which are (count, KEPT) and

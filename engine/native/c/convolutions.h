@@ -11,54 +11,93 @@ INLINE int tapped(const Operation *op, int axis, int voxel, int tap) {
     return voxel * op->stride[axis] + tap * op->dilation[axis] - op->padding[axis];
 }
 
-#define TAPPED(op, x, y, z, a, b, c) tapped(op, 0, x, a), tapped(op, 1, y, b), tapped(op, 2, z, c)
-
-INLINE Floats *append_voxel(Floats *to, const Tensor *t, int x, int y, int z, const int half) {
-    const char *voxel = voxel_of(t, x, y, z);
-    for (int s = 0; s < strips_in(t); s++) *to++ = strip_of(t, voxel, s, half);
-    return to;
+// The source voxels that one tap reads for a block.
+INLINE Place tapped_block(const Operation *op, Place at, int a, int b, int c) {
+    const int32_t *by = op->stride;
+    return (Place){tapped(op, 0, at.x, a), tapped(op, 1, at.y, b), tapped(op, 2, at.z, c),
+                   {by[0], by[1], by[2]}};
 }
+
+#define WITH_SPARE(name)                                                                      \
+    FOR_BOTH_TYPES(name, op->tensor,                                                          \
+                   (const Operation *op, const Place *at, Floats *spare, char *shorts,        \
+                    Floats *block),                                                           \
+                   op, *at, spare, shorts, block)
 
 // One plane of the block at a time, as 16 rows of (taps, strips).
-INLINE void convolve(const Operation *op, Place at, Floats *spare, char *shorts, Floats *block,
-                     const int half) {
+INLINE void convolve_of(const Operation *op, Place at, Floats *spare, char *shorts, Floats *block,
+                        const int half) {
     const Tensor t = op->tensor;
-    for (int x = at.x; x < at.x + SIDE; x++, block += 16 * op->weights->strips) {
-        Floats *end = spare;
-        for (int i = 0; i < 16; i++)
-            EACH_TAP(a, b, c, op->kernel)
-                end = append_voxel(end, &t, TAPPED(op, x, at.y + i / 4, at.z + i % 4, a, b, c),
-                                   half);
-        times_weights(op->weights, spare, 16, taps_in(op) * strips_in(&t), shorts, block);
+    const int strips = strips_in(&t), row = taps_in(op) * strips;
+    const ptrdiff_t ahead = op->stride[2] * bytes_ahead(&t, at);
+    for (int x = 0; x < SIDE; x++, at.x++, block += 16 * op->weights->strips) {
+        Floats *to = spare;
+        EACH_TAP(a, b, c, op->kernel) {
+            const char *voxels[16];
+            locate(&t, tapped_block(op, at, a, b, c), 1, voxels);
+            for (int s = 0; s < strips; s++, to++)
+                UNROLLED for (int v = 0; v < 16; v++) {
+                    __builtin_prefetch(voxels[v] + ahead + s * strip_bytes(half), 0, 2);
+                    to[v * row] = strip_of(&t, voxels[v], s, half);
+                }
+        }
+        times_weights(op->weights, spare, 16, row, shorts, NULL, block);
     }
 }
+WITH_SPARE(convolve)
 
-// A transposed convolution whose kernel equals its stride, which is 1 or 2 along each axis. Every
+// Adds a transposed convolution whose kernel equals its stride, of 1 or 2 along each axis. Every
 // source voxel makes voxels of its own, so the weights have the columns (taps, strips).
-INLINE void upconvolve(const Operation *op, Place at, Floats *spare, char *shorts, Floats *block,
-                       const int half) {
+INLINE void add_transposed_of(const Operation *op, Place at, Floats *spare, char *shorts,
+                              Floats *block, const int half) {
     const Tensor t = op->tensor;
     const int32_t *by = op->kernel, strips = op->width / LANES;
     const int32_t coarse[3] = {SIDE / by[0], SIDE / by[1], SIDE / by[2]};
+    const char *voxels[VOXELS];
+    locate(&t, (Place){at.x / by[0], at.y / by[1], at.z / by[2], {1, 1, 1}}, coarse[0], voxels);
     Floats *made = spare;
     EACH_TAP(x, y, z, coarse)
-        made = append_voxel(made, &t, at.x / by[0] + x, at.y / by[1] + y, at.z / by[2] + z, half);
-    times_weights(op->weights, spare, VOXELS / taps_in(op), strips_in(&t), shorts, made);
+        for (int s = 0; s < strips_in(&t); s++)
+            *made++ = strip_of(&t, voxels[16 * x + 4 * y + z], s, half);
+    times_weights(op->weights, spare, VOXELS / taps_in(op), strips_in(&t), shorts, NULL, made);
     EACH_TAP(x, y, z, coarse)
         EACH_TAP(a, b, c, by) {
             const int voxel = 16 * (by[0] * x + a) + 4 * (by[1] * y + b) + by[2] * z + c;
-            for (int s = 0; s < strips; s++) block[voxel * strips + s] = *made++;
+            for (int s = 0; s < strips; s++) block[voxel * strips + s] += *made++;
         }
 }
+WITH_SPARE(add_transposed)
 
 // How many source voxels a block's window spans along an axis.
 INLINE int span_of(const Operation *op, int axis) {
     return (SIDE - 1) * op->stride[axis] + (op->kernel[axis] - 1) * op->dilation[axis] + 1;
 }
 
+#if INTEGER_PRODUCTS
+// Rounds a window of `count` floats, so that no voxel's taps can be longer than LENGTH. Returns
+// what 1 then stands for.
+INLINE float round_window(float *window, int count, int taps, char *shorts) {
+    *(LooseFloats *)(window + count) = splat(0);
+    const Floats *values = (const Floats *)window;
+    Floats largest = splat(TINY), faults = splat(0);
+    for (int i = 0; i <= count / LANES; i++) {
+        largest = larger(largest, values[i] * values[i]);
+        faults += 0 * values[i];
+    }
+    UNROLLED for (int round = 1; round < LANES; round *= 2) {
+        largest = larger(evens(largest, largest), odds(largest, largest));
+        faults = evens(faults, faults) + odds(faults, faults);
+    }
+    const Floats unit = square_root(largest * (float)taps) / LENGTH + faults, factor = 1 / unit;
+    for (int i = 0; i <= count / LANES; i++)
+        store_shorts(shorts + 2 * LANES * i, rounded(values[i] * factor));
+    return unit[0];
+}
+#endif
+
 // The convolution of an FP32 array (x, y, z) with one channel, whose z axis is contiguous. The
 // weights' offsets point into a copy of the block's window, so no tap is copied twice.
-OUTLINE void stem(const Operation *op, Place at, float *window, Floats *block) {
+OUTLINE void stem(const Operation *op, Place at, float *window, char *shorts, Floats *block) {
     const View image = op->view;
     const float factor = op->low, offset = op->high;
     const int wide = span_of(op, 1), deep = span_of(op, 2), start = tapped(op, 2, at.z, 0);
@@ -78,9 +117,17 @@ OUTLINE void stem(const Operation *op, Place at, float *window, Floats *block) {
             }
             for (; z < deep; z++) to[z] = 0;
         }
-    for (int x = 0; x < SIDE; x++) {
-        const Rows rows = {(const char *)(window + x * op->stride[0] * wide * deep),
-                           4 * op->stride[2], 4 * op->stride[1] * deep};
-        multiply(op->weights, rows, 16, block + 16 * x * op->weights->strips);
+    const char *values = (const char *)window;
+    int bytes = sizeof(float);
+    float unit = 1;
+#if INTEGER_PRODUCTS
+    if (op->weights->chunks) {
+        unit = round_window(window, to - window, taps_in(op), shorts);
+        values = shorts, bytes = sizeof(int16_t);
+    }
+#endif
+    for (int x = 0; x < SIDE; x++, values += bytes * op->stride[0] * wide * deep) {
+        const Rows rows = {values, bytes * op->stride[2], bytes * op->stride[1] * deep, &unit, 0};
+        multiply(op->weights, &rows, 16, NULL, block + 16 * x * op->weights->strips);
     }
 }

@@ -2,23 +2,27 @@
 #pragma once
 #include "types.h"
 
-INLINE void store(const Operation *op, Place at, const Floats *block, const int half) {
+INLINE void store_of(const Operation *op, Place at, const Floats *block, const int half) {
     const Tensor t = op->tensor;
     const int strips = strips_in(&t);
-    const ptrdiff_t ahead = (at.step[2] == 1 ? 2 * SIDE : 4) * voxel_bytes(&t);
-    EACH_VOXEL(x, y, z, SIDE) {
-        char *voxel = (char *)voxel_of(&t, PLACED(at, x, y, z));
-        for (int s = 0; voxel != t.zeros && s < strips; s++, voxel += strip_bytes(half)) {
-            __builtin_prefetch(voxel + ahead, 1, 2);
-            store_strip(voxel, t.pitch - s * LANES, half, block[s]);
-        }
-        block += strips;
+    const ptrdiff_t ahead = bytes_ahead(&t, at);
+    const char *voxels[VOXELS];
+    locate(&t, at, SIDE, voxels);
+    for (int s = 0; s < strips; s++) {
+        const ptrdiff_t offset = s * strip_bytes(half);
+        for (int v = 0; v < VOXELS; v++)
+            if (voxels[v] != t.zeros) {
+                char *to = (char *)voxels[v] + offset;
+                __builtin_prefetch(to + ahead, 1, 2);
+                store_strip(to, t.pitch - s * LANES, half, block[v * strips + s]);
+            }
     }
 }
+ON_BLOCK(store)
 
 // Adds each channel's sum and its sum of squares to `totals`, which is (2, width). Only the voxels
 // inside `size` count. The FP32 sums are about the first voxel, so a large mean costs no accuracy.
-static void moments(const Operation *op, Place at, const int32_t size[3], const Floats *block,
+OUTLINE void moments(const Operation *op, Place at, const int32_t size[3], const Floats *block,
                     double *totals) {
     const int strips = op->width / LANES;
     int voxels[VOXELS], count = 0;

@@ -39,10 +39,10 @@ static Layout layout_of(const Pass *pass) {
     const size_t inputs = input_strips(first), rows = first->kind == WINOGRAD ? pass->batch : 0;
     if (first->kind == WINOGRAD) spare = POINTS * inputs + LANES;
     if (first->kind == CONVOLVE) spare = 16 * taps_in(first) * inputs;
-    if (first->kind == UPCONVOLVE) spare = VOXELS * (inputs + strips);
     if (first->kind == STEM)
         spare = (size_t)span_of(first, 0) * span_of(first, 1) * span_of(first, 2) / LANES + 2;
-    spare = at_least(spare, VOXELS * strips);
+    for (int i = 0; i < pass->length; i++)
+        spare = at_least(spare, VOXELS * (strips_in(&first[i].tensor) + strips));
     Layout at = {0};
     for (int i = 0; i < 2; i++) at.blocks[i] = reserve(&at.end, VOXELS * strips * sizeof(Floats));
     at.spare = reserve(&at.end, spare * sizeof(Floats));
@@ -69,41 +69,44 @@ OUTLINE void run_block(Pass *pass, ptrdiff_t index, char *scratch, const Layout 
     Floats *other = (Floats *)(scratch + layout->blocks[1]);
     Floats *spare = (Floats *)(scratch + layout->spare);
     char *shorts = scratch + layout->shorts;
-    int finite = 1;
     if (op->kind > MEAN_POOL) __builtin_memset(block, 0, VOXELS * op->width * sizeof(float));
     for (; op < end; op++) {
         const size_t bytes = VOXELS * op->width * sizeof(float);
         switch ((enum Kind)op->kind) {
         case WINOGRAD: break;
-        case CONVOLVE: FOR_TYPE_OF(op->tensor, convolve, op, at, spare, shorts, block); break;
-        case UPCONVOLVE: FOR_TYPE_OF(op->tensor, upconvolve, op, at, spare, shorts, block); break;
-        case STEM: stem(op, at, (float *)spare, block); break;
+        case CONVOLVE: convolve(op, &at, spare, shorts, block); break;
+        case STEM: stem(op, at, (float *)spare, shorts, block); break;
         case MAX_POOL:
-        case MEAN_POOL: FOR_TYPE_OF(op->tensor, pool, op, at, block); break;
-        case ADD: FOR_TYPE_OF(op->tensor, add, op, at, block); break;
+        case MEAN_POOL: pool(op, &at, block); break;
+        case ADD_TRANSPOSED: add_transposed(op, &at, spare, shorts, block); break;
+        case ADD: add(op, &at, block); break;
         case ADD_ARRAY: add_array(op, at, block); break;
-        case ADD_RESIZED: FOR_TYPE_OF(op->tensor, add_resized, op, at, block); break;
-        case ADD_DOUBLED: FOR_TYPE_OF(op->tensor, add_doubled, op, at, block); break;
+        case ADD_RESIZED: add_resized(op, &at, block); break;
+        case ADD_DOUBLED: add_doubled(op, &at, block); break;
         case MIX: {
             Floats *const before = block;
             block = other, other = before;
-            times_weights(op->weights, before, VOXELS, op[-1].width / LANES, shorts, block);
+            times_weights(op->weights, before, VOXELS, op[-1].width / LANES, shorts, op->shift,
+                          block);
             break;
         }
         case AFFINE: affine(op, block); break;
         case ROUND: round_block(op, block); break;
-        case STORE: FOR_TYPE_OF(op->tensor, store, op, at, block); break;
+        case STORE: store(op, &at, block); break;
         case MOMENTS:  // each grain of blocks has totals of its own, so threads share none
             moments(op, at, pass->size, block,
                     (double *)op->output + index / pass->grain * 2 * op->width);
             break;
         case SCORES: __builtin_memcpy((char *)op->output + index * bytes, block, bytes); break;
-        case BEST: finite = best(op, at, block, spare); break;
-        case BLEND: finite = blend(op, at, block, spare); break;
-        case ADD_LOGITS: finite = add_logits(op, at, block, spare); break;
+        case BEST:
+        case BLEND:
+        case ADD_LOGITS:
+            if (!ready_to_rank(op, block)) __atomic_store_n(&pass->not_finite, 1, __ATOMIC_RELAXED);
+            else if (op->kind == BEST) best(op, at, block);
+            else if (op->kind == BLEND) blend(op, at, block);
+            else add_logits(op, at, block);
         }
     }
-    if (!finite) __atomic_store_n(&pass->not_finite, 1, __ATOMIC_RELAXED);
 }
 
 // Any number of threads may call this with one pass. Each has its own scratch memory, of

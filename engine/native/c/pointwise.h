@@ -4,24 +4,24 @@
 
 // The tensor's first voxel lies at `padding`, and its first channel at `offset`. Its last strip may
 // add zeros to the next voxel of the block, or to one spare vector after it.
-INLINE void add(const Operation *op, Place at, Floats *block, const int half) {
+INLINE void add_of(const Operation *op, Place at, Floats *block, const int half) {
     const Tensor t = op->tensor;
-    const int width = op->width;
-    const ptrdiff_t ahead = (at.step[2] == 1 ? SIDE : 2) * voxel_bytes(&t);
-    float *to = (float *)block + op->offset;
+    const ptrdiff_t width = op->width, ahead = bytes_ahead(&t, at);
+    const char *voxels[VOXELS];
     at.x -= op->padding[0], at.y -= op->padding[1], at.z -= op->padding[2];
-    EACH_VOXEL(x, y, z, SIDE) {
-        const char *voxel = voxel_of(&t, PLACED(at, x, y, z));
-        for (int s = 0; s < strips_in(&t); s++) {
-            __builtin_prefetch(voxel + ahead + s * strip_bytes(half), 0, 2);
-            *(LooseFloats *)(to + s * LANES) += strip_of(&t, voxel, s, half);
+    locate(&t, at, SIDE, voxels);
+    for (int s = 0; s < strips_in(&t); s++) {
+        float *to = (float *)block + op->offset + s * LANES;
+        for (int v = 0; v < VOXELS; v++, to += width) {
+            __builtin_prefetch(voxels[v] + ahead + s * strip_bytes(half), 0, 2);
+            *(LooseFloats *)to += strip_of(&t, voxels[v], s, half);
         }
-        to += width;
     }
 }
+ON_BLOCK(add)
 
 // Adds an FP32 array (x, y, z, channels): an input or a constant of the graph.
-static void add_array(const Operation *op, Place at, Floats *block) {
+OUTLINE void add_array(const Operation *op, Place at, Floats *block) {
     const View array = op->view;
     float *to = (float *)block;
     EACH_VOXEL(x, y, z, SIDE) {
@@ -37,7 +37,7 @@ static void add_array(const Operation *op, Place at, Floats *block) {
 INLINE Floats between(Floats a, Floats b, float weight) { return a + weight * (b - a); }
 
 // Nearest or trilinear resizing to any shape.
-INLINE void add_resized(const Operation *op, Place at, Floats *block, const int half) {
+INLINE void add_resized_of(const Operation *op, Place at, Floats *block, const int half) {
     const Tensor t = op->tensor;
     for (int i = 0; i < 16; i++) {
         const Sample x = op->samples[0][at.x + i / 4 * at.step[0]];
@@ -63,6 +63,7 @@ INLINE void add_resized(const Operation *op, Place at, Floats *block, const int 
         }
     }
 }
+ON_BLOCK(add_resized)
 
 // Four voxels from the two coarse ones that they lie in, and one on either side.
 INLINE void double_line(const Floats *from, int step, Floats *to, int to_step) {
@@ -77,7 +78,7 @@ INLINE int clamp(int value, int size) { return value < 0 ? 0 : least(value, size
 
 // The commonest resizing, one axis at a time: trilinear, by two, with half-pixel coordinates.
 // The block has a step of 1.
-INLINE void add_doubled(const Operation *op, Place at, Floats *block, const int half) {
+INLINE void add_doubled_of(const Operation *op, Place at, Floats *block, const int half) {
     const Tensor t = op->tensor;
     const int strips = strips_in(&t);
     const char *rows[16];
@@ -92,6 +93,9 @@ INLINE void add_doubled(const Operation *op, Place at, Floats *block, const int 
             Floats plane[16];
             UNROLLED for (int i = 0; i < 16; i++)
                 plane[i] = strip_of(&t, rows[4 * x + i / 4] + along[i % 4], s, half);
+            UNROLLED for (int i = 0; i < 8; i++)  // for the block after the next
+                __builtin_prefetch(rows[4 * x + i / 2] + along[i % 2 + 2] + SIDE * voxel_bytes(&t) +
+                                   s * strip_bytes(half));
             UNROLLED for (int y = 0; y < SIDE; y++) double_line(plane + 4 * y, 1, plane + 4 * y, 1);
             UNROLLED for (int z = 0; z < SIDE; z++)
                 double_line(plane + z, 4, planes + 16 * x + z, 4);
@@ -103,39 +107,38 @@ INLINE void add_doubled(const Operation *op, Place at, Floats *block, const int 
         }
     }
 }
+ON_BLOCK(add_doubled)
 
 // A maximum leaves out the taps beyond the tensor, and a mean counts them as zeros.
-INLINE void pool(const Operation *op, Place at, Floats *block, const int half) {
+INLINE void pool_of(const Operation *op, Place at, Floats *block, const int half) {
     const Tensor t = op->tensor;
     const int strips = strips_in(&t), mean = op->kind == MEAN_POOL;
     const float share = 1.0f / taps_in(op);
-    EACH_VOXEL(x, y, z, SIDE) {
-        int seen = 0;
-        for (int s = 0; s < strips; s++) block[s] = splat(0);
-        EACH_TAP(a, b, c, op->kernel) {
-            const char *voxel = voxel_of(&t, TAPPED(op, at.x + x, at.y + y, at.z + z, a, b, c));
-            for (int s = 0; voxel != t.zeros && s < strips; s++) {
-                const Floats value = strip_of(&t, voxel, s, half);
+    for (int i = 0; i < VOXELS * strips; i++) block[i] = splat(mean ? 0 : -__FLT_MAX__);
+    EACH_TAP(a, b, c, op->kernel) {
+        const char *voxels[VOXELS];
+        locate(&t, tapped_block(op, at, a, b, c), SIDE, voxels);
+        for (int s = 0; s < strips; s++)
+            for (int v = 0; v < VOXELS; v++) {
+                const Floats value = strip_of(&t, voxels[v], s, half);
+                Floats *to = block + v * strips + s;
+                if (mean) *to += share * value;
                 // The product with zero keeps a NaN, which a maximum can lose.
-                block[s] = mean   ? block[s] + share * value
-                           : seen ? (Floats)larger(value, block[s]) + 0 * value
-                                  : value;
+                else if (voxels[v] != t.zeros) *to = larger(value, *to) + 0 * value;
             }
-            seen |= voxel != t.zeros;
-        }
-        block += strips;
     }
 }
+ON_BLOCK(pool)
 
 // value * scale + shift, and then times the slope where that is negative.
-static void affine(const Operation *op, Floats *block) {
+OUTLINE void affine(const Operation *op, Floats *block) {
     const int strips = op->width / LANES;
     for (int s = 0; s < strips; s++) {
         const Floats scale = op->scale[s], shift = op->shift[s], zero = splat(0);
         Floats *at = block + s, *const end = at + VOXELS * strips;
         if (!op->slope)
             for (; at < end; at += strips) *at = *at * scale + shift;
-        else if (!any(op->slope[s] != 0))
+        else if (!lanes_set(op->slope[s] != 0))
             for (; at < end; at += strips) *at = larger(zero, *at * scale + shift);
         else
             for (const Floats slope = op->slope[s]; at < end; at += strips) {

@@ -17,7 +17,7 @@ EXPORTED int slantrt_usable(void) { return 1; }
 #define evens vuzp1q_f32
 #define odds vuzp2q_f32
 
-INLINE int any(Ints held) { return vmaxvq_u32((uint32x4_t)held) != 0; }
+INLINE unsigned lanes_set(Ints held) { return vaddvq_s32(held & (Ints){1, 2, 4, 8}); }
 
 INLINE Floats load_halves(const uint16_t *from) {
     return vcvt_f32_f16(vreinterpret_f16_u16(vld1_u16(from)));
@@ -36,7 +36,10 @@ INLINE Floats larger(Floats a, Floats b) { return (Floats)choose(a > b, (Ints)a,
 INLINE Floats smaller(Floats a, Floats b) { return (Floats)choose(a < b, (Ints)a, (Ints)b); }
 INLINE Floats evens(Floats a, Floats b) { return (Floats){a[0], a[2], b[0], b[2]}; }
 INLINE Floats odds(Floats a, Floats b) { return (Floats){a[1], a[3], b[1], b[3]}; }
-INLINE int any(Ints held) { return (held[0] | held[1] | held[2] | held[3]) != 0; }
+
+INLINE unsigned lanes_set(Ints held) {
+    return (held[0] & 1) | (held[1] & 2) | (held[2] & 4) | (held[3] & 8);
+}
 
 // FP16's exponent has a bias of 15, and FP32's one of 127. Its mantissa is 13 bits shorter.
 #define REBIAS ((127 - 15) << 23)

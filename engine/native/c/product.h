@@ -30,6 +30,8 @@ INLINE int panel_of(int left) { return left <= STRIPS ? left : left == STRIPS + 
 
 #if INTEGER_PRODUCTS
 
+typedef int32_t LoosePair __attribute__((aligned(2)));
+
 // From 16 partial sums of squares for each of LANES rows: the largest sum of a chunk in each row.
 INLINE Floats longest_chunks(Floats squares[16], int chunks) {
     UNROLLED for (int count = 8; count; count /= 2)
@@ -77,9 +79,10 @@ INLINE void quantise(const Weights *w, const Floats *from, ptrdiff_t row, ptrdif
     }
 }
 
-INLINE void multiply_integers(const Weights *w, const char *const row[ROWS], Rows rows,
-                              const Ints *panel, const Floats *scales, const Ints *ahead,
-                              Floats *to, ptrdiff_t to_row, const int strips) {
+INLINE void multiply_integers(const Weights *w, const char *const row[ROWS], const float *units,
+                              ptrdiff_t unit_step, const Ints *panel, const Floats *scales,
+                              const Floats *bias, const Ints *ahead, Floats *restrict to,
+                              ptrdiff_t to_row, const int strips) {
     const int32_t *offsets = w->offsets;
     for (int chunk = 0, k = 0; chunk < w->chunks; chunk++) {
         Ints sums[ROWS][STRIPS];
@@ -89,7 +92,7 @@ INLINE void multiply_integers(const Weights *w, const char *const row[ROWS], Row
             __builtin_prefetch(ahead + k, 0, 2);
             const ptrdiff_t offset = offsets[k];
             UNROLLED for (int r = 0; r < ROWS; r++) {
-                const Ints pair = splat_int(*(const int32_t *)(row[r] + offset));
+                const Ints pair = splat_int(*(const LoosePair *)(row[r] + offset));
                 UNROLLED for (int s = 0; s < strips; s++)
                     sums[r][s] = add_pair_products(sums[r][s], pair, panel[s]);
             }
@@ -99,22 +102,23 @@ INLINE void multiply_integers(const Weights *w, const char *const row[ROWS], Row
         UNROLLED for (int s = 0; s < strips; s++)
 #define SUM __builtin_convertvector(sums[r][s], Floats)
 #define RESULT to[r * to_row + s]
-#define FACTOR (scales[s] * rows.units[r * rows.unit_step])
-        if (w->chunks == 1) EACH_SUM RESULT = SUM * FACTOR;
+#define FACTOR (scales[s] * units[r * unit_step])
+        if (w->chunks == 1) EACH_SUM RESULT = SUM * FACTOR + bias[s];
         else if (chunk == 0) EACH_SUM RESULT = SUM;
         else if (chunk < w->chunks - 1) EACH_SUM RESULT += SUM;
-        else EACH_SUM RESULT = (RESULT + SUM) * FACTOR;
+        else EACH_SUM RESULT = (RESULT + SUM) * FACTOR + bias[s];
     }
 }
 
 #endif
 
 INLINE void multiply_floats(const Weights *w, const char *const row[ROWS], const Floats *panel,
-                            const Ints *ahead, Floats *to, ptrdiff_t to_row, const int strips) {
+                            const Floats *bias, const Ints *ahead, Floats *to, ptrdiff_t to_row,
+                            const int strips) {
     const int32_t *offsets = w->offsets;
     Floats sums[ROWS][STRIPS];
     UNROLLED for (int r = 0; r < ROWS; r++)
-        UNROLLED for (int s = 0; s < strips; s++) sums[r][s] = splat(0);
+        UNROLLED for (int s = 0; s < strips; s++) sums[r][s] = bias[s];
     for (int k = 0, end = w->steps; k < end; k++, panel += strips) {
         __builtin_prefetch(ahead + k, 0, 2);
         const ptrdiff_t offset = offsets[k];
@@ -127,52 +131,68 @@ INLINE void multiply_floats(const Weights *w, const char *const row[ROWS], const
         UNROLLED for (int s = 0; s < strips; s++) to[r * to_row + s] = sums[r][s];
 }
 
-INLINE void multiply_strips(const Weights *w, ptrdiff_t column, Rows rows, int count, int fetch,
-                            Floats *to, ptrdiff_t to_row, const int strips) {
-    const Ints *panel = w->packed + column * w->steps;
-    for (int first = 0; first < count; first += ROWS, to += ROWS * to_row) {
-        const char *row[ROWS];
-        UNROLLED for (int r = 0; r < ROWS; r++)
-            row[r] = rows.at + (first + r) / 4 * rows.quad + r % 4 * rows.step;
-        // While it works, each group of rows fetches a part of the next panel.
-        const Ints *ahead = panel + (strips + first / ROWS % STRIPS) * w->steps;
-#if INTEGER_PRODUCTS
-        if (w->chunks) {
-            for (int line = 0; line < fetch; line++)
-                UNROLLED for (int r = 0; r < ROWS; r++)
-                    __builtin_prefetch(row[r] + (fetch + line) * LINE, 0, 2);
-            multiply_integers(w, row, rows, panel, w->scales + column, ahead, to, to_row, strips);
-            rows.units += ROWS * rows.unit_step;
-            continue;
-        }
-#endif
-        for (int s = 0; s < fetch; s++)
+// Products that follow one another, as those of Winograd's points do.
+typedef struct {
+    int length;
+    ptrdiff_t from, to;  // how far the rows move, in bytes, and the results, in vectors
+    int fetch;           // cache lines of each row's next values to fetch meanwhile
+    const Floats *bias;  // for the panel's columns, or NULL
+} Series;
+
+INLINE void multiply_strips(const Weights *weights, ptrdiff_t column, Rows rows, int count,
+                            Series series, Floats *results, ptrdiff_t to_row, const int strips) {
+    static const Floats no_bias[STRIPS];
+    const Floats *bias = series.bias ? series.bias : no_bias;
+    const Weights copy = *weights, *w = &copy;
+    for (int p = 0; p < series.length; p++, column += strips, rows.at += series.from) {
+        const Ints *panel = w->packed + column * w->steps;
+        Floats *to = results + p * series.to;
+        for (int first = 0; first < count; first += ROWS, to += ROWS * to_row) {
+            const char *row[ROWS];
             UNROLLED for (int r = 0; r < ROWS; r++)
-                __builtin_prefetch(row[r] + s * POINTS * sizeof(Floats) + LINE, 0, 2);
-        multiply_floats(w, row, (const Floats *)panel, ahead, to, to_row, strips);
+                row[r] = rows.at + (first / 4 + r / 4) * rows.quad + r % 4 * rows.step;
+            const ptrdiff_t line = w->chunks ? LINE : POINTS * sizeof(Floats);
+            for (int i = 0; i < series.fetch; i++)
+                UNROLLED for (int r = 0; r < ROWS; r++)
+                    __builtin_prefetch(row[r] + series.from + i * line, 0, 2);
+            // While it works, each group of rows fetches a part of the next panel.
+            const Ints *ahead = panel + (strips + first / ROWS % STRIPS) * w->steps;
+#if INTEGER_PRODUCTS
+            if (w->chunks) {
+                const float *units = rows.units + first * rows.unit_step + p;
+                multiply_integers(w, row, units, rows.unit_step, panel, w->scales + column, bias,
+                                  ahead, to, to_row, strips);
+                continue;
+            }
+#endif
+            multiply_floats(w, row, (const Floats *)panel, bias, ahead, to, to_row, strips);
+        }
     }
 }
 
 // Multiplies `count` rows, rounded up to a multiple of ROWS, by the panel that starts `column`
-// strips into the weights. Strip s of row r goes to to[r * to_row + s]. For Winograd's method,
-// `fetch` is how many cache lines of each row's next point to fetch meanwhile.
-OUTLINE void multiply_panel(const Weights *w, ptrdiff_t column, int strips, Rows rows, int count,
-                            int fetch, Floats *to, ptrdiff_t to_row) {
-    if (strips == 1) multiply_strips(w, column, rows, count, fetch, to, to_row, 1);
-    else if (strips == 2) multiply_strips(w, column, rows, count, fetch, to, to_row, 2);
-    else multiply_strips(w, column, rows, count, fetch, to, to_row, STRIPS);
+// strips into the weights. Strip s of row r goes to to[r * to_row + s].
+OUTLINE void multiply_panel(const Weights *w, ptrdiff_t column, int strips, const Rows *rows,
+                            int count, const Series *series, Floats *to, ptrdiff_t to_row) {
+    if (strips == 1) multiply_strips(w, column, *rows, count, *series, to, to_row, 1);
+    else if (strips == 2) multiply_strips(w, column, *rows, count, *series, to, to_row, 2);
+    else multiply_strips(w, column, *rows, count, *series, to, to_row, STRIPS);
 }
 
-// Writes (count, w->strips).
-static void multiply(const Weights *w, Rows rows, int count, Floats *to) {
-    for (int s = 0, strips; s < w->strips; s += strips)
-        multiply_panel(w, s, strips = panel_of(w->strips - s), rows, count, 0, to + s, w->strips);
+// Writes (count, w->strips). `bias` may be NULL.
+static void multiply(const Weights *w, const Rows *rows, int count, const Floats *bias,
+                     Floats *to) {
+    for (int s = 0, strips; s < w->strips; s += strips) {
+        const Series one = {.length = 1, .bias = bias ? bias + s : NULL};
+        strips = panel_of(w->strips - s);
+        multiply_panel(w, s, strips, rows, count, &one, to + s, w->strips);
+    }
 }
 
 // The same for `count` rows of `inputs` strips in FP32: a multiple of 8, and at most VOXELS.
 // `shorts` has room for them as integers.
 static void times_weights(const Weights *w, const Floats *from, int count, int inputs, char *shorts,
-                          Floats *to) {
+                          const Floats *bias, Floats *to) {
     Rows rows = even_rows(from, inputs * sizeof *from, NULL, 0);
 #if INTEGER_PRODUCTS
     float units[VOXELS] __attribute__((aligned(LINE)));
@@ -181,5 +201,5 @@ static void times_weights(const Weights *w, const Floats *from, int count, int i
         rows = even_rows(shorts, inputs * 2 * LANES, units, 1);
     }
 #endif
-    multiply(w, rows, count, to);
+    multiply(w, &rows, count, bias, to);
 }

@@ -23,8 +23,8 @@
 
 // ../program.py says what each kind does.
 enum Kind {
-    WINOGRAD, CONVOLVE, UPCONVOLVE, STEM, MAX_POOL, MEAN_POOL,
-    ADD, ADD_ARRAY, ADD_RESIZED, ADD_DOUBLED, MIX, AFFINE, ROUND,
+    WINOGRAD, CONVOLVE, STEM, MAX_POOL, MEAN_POOL,
+    ADD_TRANSPOSED, ADD, ADD_ARRAY, ADD_RESIZED, ADD_DOUBLED, MIX, AFFINE, ROUND,
     STORE, MOMENTS, SCORES, BEST, BLEND, ADD_LOGITS
 };
 
@@ -74,7 +74,7 @@ typedef struct {
     Tensor tensor, joined;
     View view, shares;
     const Weights *weights;
-    const Floats *scale, *shift, *slope;  // AFFINE. Without a slope there is no activation
+    const Floats *scale, *shift, *slope;  // AFFINE, whose slope may be NULL. MIX has a shift
     const Sample *samples[3];             // as far as any block reaches
     void *output;
 } Operation;
@@ -105,9 +105,27 @@ INLINE const char *row_of(const Tensor *t, int x, int y) {
     return within(x, t->size[0]) && within(y, t->size[1]) ? t->planes[x] + y * t->row : t->zeros;
 }
 
-// A voxel's channels. Beyond the tensor, this is exactly `t->zeros`.
-INLINE const char *voxel_of(const Tensor *t, int x, int y, int z) {
-    return inside(t->size, x, y, z) ? t->planes[x] + y * t->row + z * voxel_bytes(t) : t->zeros;
+// The addresses of the first `planes` x 4 x 4 voxels of a block. Beyond the tensor, that is
+// exactly `t->zeros`.
+INLINE void locate(const Tensor *t, Place at, int planes, const char **voxels) {
+    const ptrdiff_t step = at.step[2] * voxel_bytes(t), first = at.z * voxel_bytes(t);
+    const int whole = at.z >= 0 && at.z + (SIDE - 1) * at.step[2] < t->size[2];
+    for (int x = 0; x < planes; x++)
+        UNROLLED for (int y = 0; y < SIDE; y++, voxels += SIDE) {
+            const char *row = row_of(t, at.x + x * at.step[0], at.y + y * at.step[1]);
+            if (whole && row != t->zeros)
+                UNROLLED for (int z = 0; z < SIDE; z++) voxels[z] = row + (first + z * step);
+            else
+                for (int z = 0; z < SIDE; z++) {
+                    const int there = row != t->zeros && within(at.z + z * at.step[2], t->size[2]);
+                    voxels[z] = there ? row + (first + z * step) : t->zeros;
+                }
+        }
+}
+
+// Blocks come in order along z, so this is how far ahead a later block's voxels lie.
+INLINE ptrdiff_t bytes_ahead(const Tensor *t, Place at) {
+    return SIDE * at.step[2] * voxel_bytes(t);
 }
 
 // `half` is the tensor's own. Callers make it a constant, so that their loops do not branch.
@@ -115,8 +133,17 @@ INLINE Floats strip_of(const Tensor *t, const char *voxel, int strip, const int 
     return load_strip(voxel + strip * strip_bytes(half), t->pitch - strip * LANES, half);
 }
 
-#define FOR_TYPE_OF(tensor, function, ...) \
-    ((tensor).half ? function(__VA_ARGS__, 1) : function(__VA_ARGS__, 0))
+// Defines `name` from `name_of`, which takes one more argument: whether the tensor is FP16.
+#define FOR_BOTH_TYPES(name, tensor, parameters, ...)             \
+    OUTLINE void name parameters {                                \
+        if ((tensor).half) name##_of(__VA_ARGS__, 1);             \
+        else name##_of(__VA_ARGS__, 0);                           \
+    }
+
+// The same for an operation that only needs its block.
+#define ON_BLOCK(name) \
+    FOR_BOTH_TYPES(name, op->tensor, (const Operation *op, const Place *at, Floats *block), \
+                   op, *at, block)
 
 INLINE char *element(const View *v, int x, int y, int z) {
     return v->data + x * v->strides[0] + y * v->strides[1] + z * v->strides[2];

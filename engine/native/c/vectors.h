@@ -5,7 +5,7 @@
 //   ROWS, STRIPS        a matrix product keeps ROWS x STRIPS sums in registers
 //   INTEGER_PRODUCTS    1 if products of 16-bit integers are faster than those of floats
 //   larger, smaller     by lane; they return their second argument if that is NaN
-//   any                 whether a comparison held in some lane
+//   lanes_set           the result of a comparison, as one bit for each lane
 //   evens, odds         every second lane of two vectors, as if they were one long vector
 //   load_strip          LANES channels of a voxel, in FP16 or FP32, as floats
 //   store_strip         the reverse. Both are told how many channels are left, a multiple of 8

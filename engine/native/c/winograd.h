@@ -85,8 +85,7 @@ INLINE void transform_window_of(const Tensor *tensor, Place at, Floats *points, 
             rows[6 * x + y] = row_of(&t, at.x + x * at.step[0], at.y + y * at.step[1]);
     const ptrdiff_t first = at.z * voxel_bytes(&t), step = at.step[2] * voxel_bytes(&t);
     const int whole = at.z >= 0 && at.z + 5 * at.step[2] < t.size[2];
-    // The next blocks are usually the next along z.
-    const ptrdiff_t ahead = (at.step[2] == 1 ? 6 : 2) * voxel_bytes(&t);
+    const ptrdiff_t ahead = bytes_ahead(&t, at);
     for (int s = 0; s < strips_in(&t); s++, points += POINTS) {
         const int fetch = s * strip_bytes(half) % LINE == 0;
         for (int i = 0; i < 36; i++) {
@@ -100,7 +99,7 @@ INLINE void transform_window_of(const Tensor *tensor, Place at, Floats *points, 
                     d[z] = strip_of(&t, there ? row + z * step : t.zeros, s, half);
                 }
             if (fetch)
-                UNROLLED for (int z = 0; z < 6; z++)
+                UNROLLED for (int z = 2; z < 6; z++)
                     __builtin_prefetch(row + ahead + z * step + s * strip_bytes(half), 0, 2);
             evaluate_window(d, 1, points + 6 * i, 1);
         }
@@ -109,19 +108,17 @@ INLINE void transform_window_of(const Tensor *tensor, Place at, Floats *points, 
         for (int i = 0; i < 36; i++) evaluate_window(points + i, 36, points + i, 36);
     }
 }
-
-OUTLINE void transform_window(const Tensor *tensor, Place at, Floats *points) {
-    FOR_TYPE_OF(*tensor, transform_window_of, tensor, at, points);
-}
+FOR_BOTH_TYPES(transform_window, *tensor, (const Tensor *tensor, const Place *at, Floats *points),
+               tensor, *at, points)
 
 // Transforms the window of one block into row `index` of the batch.
 OUTLINE void enter_block(const Operation *op, Place at, const Batch *batch, int index) {
     char *row = batch->points + index * bytes_of_points(op);
     Floats *points = op->weights->chunks ? batch->window : (Floats *)row;
     at.x -= op->padding[0], at.y -= op->padding[1], at.z -= op->padding[2];
-    transform_window(&op->tensor, at, points);
+    transform_window(&op->tensor, &at, points);
     if (op->joined.pitch)
-        transform_window(&op->joined, at, points + strips_in(&op->tensor) * POINTS);
+        transform_window(&op->joined, &at, points + strips_in(&op->tensor) * POINTS);
 #if INTEGER_PRODUCTS
     if (op->weights->chunks)
         quantise(op->weights, points, 1, POINTS, POINTS, input_strips(op), row,
@@ -145,14 +142,12 @@ OUTLINE void multiply_batch(const Operation *op, const Batch *batch, int count) 
     Floats *plane = batch->planes;
     ptrdiff_t column = 0;
     for (int x = 0; x < POINTS; x += 36)
-        for (int s = 0, strips; s < w->strips; s += strips) {
+        for (int s = 0, strips; s < w->strips; s += strips, column += 36 * strips) {
+            const Rows rows = even_rows(batch->points + x * point, bytes_of_points(op),
+                                        batch->units + x, UNIT_ROW);
+            const Series series = {36, point, apart, s == 0 && batch->rows > 8 ? lines : 0};
             strips = panel_of(w->strips - s);
-            for (int p = x; p < x + 36; p++, column += strips) {
-                const Rows rows = even_rows(batch->points + p * point, bytes_of_points(op),
-                                            batch->units + p, UNIT_ROW);
-                multiply_panel(w, column, strips, rows, count, s == 0 && count > 8 ? lines : 0,
-                               batch->products + (p - x) * apart, strips);
-            }
+            multiply_panel(w, column, strips, &rows, count, &series, batch->products, strips);
             for (int i = 0; i < strips; i++, plane += 16 * batch->rows)
                 for (int b = 0; b < count; b++)
                     interpolate_plane(batch->products + b * strips + i, apart, plane + 16 * b);
