@@ -23,6 +23,7 @@ from benchmarks.measuring import Measured, apart, cpu_ticks, measure, measure_co
 from benchmarks.seeded import write_slant_folder
 
 HEAD = "data/heads/aomic-0001_t1.mgz"  # 256x256x256
+STRIPPED = "data/miccai2012/validation/1004_t1.nii.gz"  # like those that the nnU-Net learnt from
 COLIN = "data/heads/colin27_t1.nii.gz"  # 181x217x181, on which HighRes3DNet's answer is known
 
 
@@ -44,7 +45,7 @@ class Run:
 class Table:
     def __init__(self) -> None:
         self.lines = ["| Work | Seconds | Peak GB | Ratio |", "|---|---|---|---|"]
-        self.verdicts: list[str] = []
+        self.outcomes: list[str] = []
         self.missed = False
 
     def row(self, work: str, found: Measured, ratio: str = "") -> None:
@@ -74,7 +75,7 @@ class Table:
             met = reaches(target.ratio) and found.gigabytes <= target.gigabytes
             memory = f" in {target.gigabytes} GB" if math.isfinite(target.gigabytes) else ""
             outcome = "met" if met else "MISSED"
-            self.verdicts.append(f"{outcome:6} {name} {target.ratio}{unit}{memory}: {work}")
+            self.outcomes.append(f"{outcome:6} {name} {target.ratio}{unit}{memory}: {work}")
             self.missed |= name == "required" and not met
 
 
@@ -128,7 +129,7 @@ class Benchmark:
 
     def nnunet(self) -> None:
         results, python = self._arguments.nnunet, self._arguments.nnunet_python
-        found = nnunet.compare(results, python, self._shared / HEAD, self._work)
+        found = nnunet.compare(results, python, self._shared / STRIPPED, self._work)
         self.table.row("nnU-Net, whole process of its own predictor", found.peer)
         work = f"nnU-Net, whole process of slantrt (mean Dice {found.dice:.3f} against that)"
         self.table.faster(work, found.ours, found.peer.seconds, Target(4))
@@ -206,7 +207,7 @@ def main() -> None:
             print(*benchmark.table.lines, sep="\n")
     stolen, total = (now - then for now, then in zip(cpu_ticks(), before, strict=True))
     host = f"the machine's host took {stolen / total:.1%} of the time"
-    print(*benchmark.table.verdicts, host, sep="\n", file=sys.stderr)
+    print(*benchmark.table.outcomes, host, sep="\n", file=sys.stderr)
     raise SystemExit(benchmark.table.missed)
 
 

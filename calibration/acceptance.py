@@ -1,8 +1,9 @@
-"""Judging a precision by how well its labels match FP32's."""
+"""Checking a precision by how well its labels match FP32's. The result is a `Verdict`."""
 
 from __future__ import annotations
 
 import contextlib
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from ..core.errors import DeviceError
 from ..core.manifest import Manifest, Verdict
 from ..core.plan import SLANT_TILE, Box, Plan
 from ..core.progress import Monitor
-from ..core.volume import Array, Triple, triple
+from ..core.volume import Array, triple
 from ..engine.cpu.backends import Backend, OpenVino
 from ..engine.cpu.opening import FP16_ON_KERNELS
 from ..engine.cpu.runner import HostRunner
@@ -36,17 +37,18 @@ class Trial:
 
     input: Array
     plan: Plan
+    region: Array | None = None  # a mask (x, y, z) of the voxels to label, if not all
 
 
 def kernel_checks() -> tuple[str, ...]:
-    """The verdicts that are about the CPU kernels' 16-bit arithmetic, if there are kernels."""
+    """The names of the checks of the CPU kernels' 16-bit arithmetic, if there are kernels."""
     return (FP16_ON_KERNELS, "bf16") if find_kernels() else ()
 
 
 def labels_in(
     bundle: Bundle, precision: str, trials: Sequence[Trial], monitor: Monitor
 ) -> list[Array]:
-    """Each trial's labels, computed on the CPU. ``precision`` is fp32 or a verdict's name.
+    """Each trial's labels, computed on the CPU. ``precision`` is fp32 or a check's name.
 
     For ``fp16`` the CPU imitates a GPU, by rounding every weight and tensor.
 
@@ -60,7 +62,7 @@ def labels_in(
     runner = HostRunner(bundle, backend, limits, may_fall_back=precision == "fp32")
     values = bundle.manifest.labels.values
     with contextlib.closing(runner), monitor.stage(f"check {precision}"):
-        return [values[runner.run(trial.input, trial.plan, monitor).classes] for trial in trials]
+        return [values[runner.run(t.input, t.plan, monitor, t.region).classes] for t in trials]
 
 
 def judge(
@@ -92,30 +94,27 @@ def judge(
     )
 
 
-def crop_size(manifest: Manifest, plan: Plan) -> Triple | None:
-    """About one SLANT tile, if the networks take whole volumes and so would take a part too."""
-    windows = manifest.windows
-    if windows is None or windows.size:
-        return None
-    return triple(np.minimum(windows.padded(SLANT_TILE), plan.shape))
-
-
 def central_part(trial: Trial, manifest: Manifest) -> Trial:
-    """About one tile's worth of a scan, from its middle."""
+    """About one SLANT tile's worth of a scan, from its middle, through one network."""
     plan = trial.plan
     if plan.fusion == "strongest":
         return trial
     middle = np.array(plan.shape) / 2
     tile = min(plan.tiles, key=lambda t: np.abs(np.add(t.box.start, t.box.stop) / 2 - middle).sum())
     box = tile.box
-    if size := crop_size(manifest, plan):
+    if size := manifest.part_size(plan):
         box = Box(triple(middle - np.array(size) / 2), size)
     whole = Box((0, 0, 0), box.size)
     alone = Plan(box.size, (replace(tile, box=whole, keep=whole),), "vote", plan.rescale_tiles)
-    return Trial(trial.input[(slice(None), *box.slices)], alone)
+    # A graph that takes only a larger size is asked for a slab, along the axis that it runs in.
+    region = np.zeros(box.size, bool)
+    planes = region.swapaxes(0, tile.axes[0])
+    extra = max(0, len(planes) - math.ceil(math.prod(SLANT_TILE) / planes[0].size))
+    planes[extra // 2 : len(planes) - extra // 2] = True
+    return Trial(trial.input[(slice(None), *box.slices)], alone, region)
 
 
-def screen(bundle: Bundle, monitor: Monitor) -> Bundle:
+def check_new_bundle(bundle: Bundle, monitor: Monitor) -> Bundle:
     """Check a new bundle's 16-bit precisions on the sample head, and store the results."""
     prepared = Preparer(bundle).prepare(read_volume(models.EXAMPLE), monitor)
     trials = [central_part(Trial(prepared.input, prepared.plan), bundle.manifest)]
@@ -137,3 +136,6 @@ def describe(manifest: Manifest) -> list[str]:
         f"worst is {v.worst_region}, {v.worst_dice:.3f}"
         for precision, v in manifest.verdicts.items()
     ] or ["no precision was checked, so runs use fp32 until slantrt calibrate accepts another"]
+
+
+screen = check_new_bundle

@@ -20,7 +20,7 @@ from ..engine.tiles import tile_inputs
 from ..imaging.prepare import Preparer
 from ..imaging.read import read_scan
 from ..report.quality import check_alignment
-from .acceptance import Trial, crop_size, judge, kernel_checks, labels_in
+from .acceptance import Trial, judge, kernel_checks, labels_in
 from .int8 import Ranges
 from .ranges import record_ranges, unfit_for_half
 from .sensitivity import fit_int8
@@ -31,7 +31,21 @@ _TILES_PER_SCAN = 3  # of a network that serves many
 def calibrate(
     bundle: Bundle, scans: Sequence[Path], precision: str, output: Path | None, monitor: Monitor
 ) -> Bundle:
-    """The first half of the scans calibrates and the rest judges; after one, the sample head."""
+    """Fit a precision on the first half of the scans, and check it on the rest.
+
+    Args:
+        bundle: The model.
+        scans: Files or DICOM folders. After a single one, the sample head is the check.
+        precision: ``fp16``, ``bf16`` or ``int8``.
+        output: The folder of the new bundle. None replaces ``bundle``.
+        monitor: Hears the progress.
+
+    Returns:
+        The new bundle, whose manifest says whether the precision was accepted.
+
+    Raises:
+        InputError: A scan is unfit or given twice, or the bundle cannot be written.
+    """
     if output is None and models.is_built_in(bundle.folder):
         raise InputError("a built-in model cannot be changed; write a calibrated copy with -o")
     if precision == "bf16" and not kernel_checks():
@@ -110,7 +124,7 @@ def _ranges(bundle: Bundle, trials: Sequence[Trial], monitor: Monitor) -> dict[s
 
 def _sample_tiles(plan: Plan, network: str, manifest: Manifest) -> list[Tile]:
     """A few of a network's tiles, from the last, which is the most central, to the first."""
-    if size := crop_size(manifest, plan):  # crops tell as much, in a fraction of the memory
+    if size := manifest.part_size(plan):  # crops tell as much, in a fraction of the memory
         plan = Windows(size).plan(plan, plan.shape)
     tiles = [tile for tile in plan.tiles if tile.network == network]
     return tiles[:: -max(1, (len(tiles) - 1) // (_TILES_PER_SCAN - 1))]

@@ -16,7 +16,6 @@ from ..core.volume import Array
 from .blend import BEST, SLOTS, Blend, TileWeights, evidence_of
 from .logits import RANKS, LogitSums, amounts_of, open_planes
 from .native.library import Kernels
-from .runner import NOT_FINITE as NOT_FINITE
 from .runner import Fused, NotFinite
 from .tiles import to_network
 from .vote import Ballot

@@ -8,7 +8,7 @@ from ..request import Request
 from .backends import Backend, OnnxRuntime, OpenVino, precisions_for
 from .runner import HostRunner
 
-# The verdict "fp16" is of a GPU's arithmetic. This one is of the kernels', which is different.
+# The precision check named "fp16" is of a GPU's arithmetic. This one is of the kernels'.
 FP16_ON_KERNELS = "fp16-cpu"
 
 

@@ -12,7 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.volume import Array
-from .program import ONES, SIDE, Kind, Operation, Pass, Program, Section, Step, Tensor, rounded_up
+from .program import (
+    ONES,
+    SIDE,
+    Kind,
+    Operation,
+    Pass,
+    Program,
+    Section,
+    Step,
+    Tensor,
+    rounded_up,
+    sources_of,
+)
 from .resizing import Resizing
 
 
@@ -74,9 +86,9 @@ def wanted_blocks(program: Program, needed: Array) -> dict[Step, Array]:
         wanted[program.makers[tensor]][...] = True
     for step in reversed(program.steps):
         if isinstance(step, Section):
-            for source in step.inputs.values():
-                if isinstance(source, Tensor):
-                    wanted[program.makers[source]][...] = True
+            for source in sources_of(step):
+                stride = _step_of(maker := program.makers[source])[0]
+                wanted[maker][_read_by_section(step, wanted[step], source, stride)] = True
             continue
         for operation in step.operations:
             for source in operation.sources:
@@ -110,6 +122,14 @@ def _any_in_block(voxels: Array, axis: int, step: int) -> Array:
     a, b, c, d = lines.reshape(-1, SIDE, step, *lines.shape[1:]).swapaxes(0, 1)
     blocks = (a | b | c | d).reshape(-1, *lines.shape[1:])
     return np.asarray(blocks[: len(corners_along(side, step))].swapaxes(0, axis))
+
+
+def _read_by_section(section: Section, mask: Array, source: Tensor, source_step: int) -> Array:
+    """Along x, the source's blocks that the marked blocks of a section depend on."""
+    planes, marked = np.zeros(source.shape[0], bool), np.flatnonzero(mask.any(axis=(1, 2)))
+    if len(marked):
+        planes[section.window(SIDE * marked[0], SIDE * (marked[-1] + 1))[1]] = True
+    return _any_in_block(planes, 0, source_step)
 
 
 def _read_by(mask: Array, axis: int, reach: Reach, source_step: int) -> Array:

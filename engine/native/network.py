@@ -157,7 +157,7 @@ class _Tile:
         self._network, self._schedule, self._passes = network, network.schedule, network._passes
         self._inputs = {name: np.require(v, np.float32, "CA") for name, v in inputs.items()}
         self._memory = workspace.memory("tensors", self._schedule.size)
-        wanted = wanted_blocks(program, needed)
+        self._wanted = wanted = wanted_blocks(program, needed)
         self._corners = {step: corners_of(step, wanted[step]) for step in self._passes}
         self._moments = {
             tensor: np.zeros((2, self._passes[step].width))
@@ -184,7 +184,8 @@ class _Tile:
             if target is None:
                 yield slab
             elif isinstance(step, Section):
-                self._write(target, slab.start, self.compute_section(slab))
+                if self._wanted[step][slab.start // SIDE : -(-slab.stop // SIDE)].any():
+                    self._write(target, slab.start, self.compute_section(slab))
             elif len(corners := self.corners(slab)):
                 self._passes[step].store(corners, self._tensors[target], self._moments.get(target))
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from slantrt import models
 from slantrt.engine.cpu.backends import OnnxRuntime, OpenVino
 from slantrt.engine.native.program import Kind
-from tests.support.layers import STAGES, RandomNetwork, drawn, error, loaded, noise
+from tests.support.layers import STAGES, RandomNetwork, drawn, error, loaded, noise, scores
 
 SHAPE = (22, 9, 7)
 IMAGE = noise(SHAPE)
@@ -105,6 +105,11 @@ def test_the_fallback_in_thin_slabs_matches_the_whole_graph(
     network.fit(0)
     assert not network.program.operations
     assert error(network, model, IMAGE) < 1e-4
+    full = scores(network, IMAGE)
+    needed = np.zeros(full.shape[:3], bool)
+    needed[seed % len(needed)] = True
+    network._workspace.memory("tensors", network.schedule.size).fill(255)
+    np.testing.assert_allclose(scores(network, IMAGE, needed)[needed], full[needed], atol=1e-5)
 
 
 @pytest.mark.parametrize("backend", [lambda: OpenVino("fp16", 1), *FALLBACKS.values()])

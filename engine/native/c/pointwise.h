@@ -114,18 +114,22 @@ INLINE void pool_of(const Operation *op, Place at, Floats *block, const int half
     const Tensor t = op->tensor;
     const int strips = strips_in(&t), mean = op->kind == MEAN_POOL;
     const float share = 1.0f / taps_in(op);
-    for (int i = 0; i < VOXELS * strips; i++) block[i] = splat(mean ? 0 : -__FLT_MAX__);
+    char seen[VOXELS] = {0};
+    for (int i = 0; i < VOXELS * strips; i++) block[i] = splat(0);
     EACH_TAP(a, b, c, op->kernel) {
         const char *voxels[VOXELS];
         locate(&t, tapped_block(op, at, a, b, c), SIDE, voxels);
-        for (int s = 0; s < strips; s++)
-            for (int v = 0; v < VOXELS; v++) {
+        for (int v = 0; v < VOXELS; v++) {
+            if (voxels[v] == t.zeros) continue;
+            Floats *to = block + v * strips;
+            for (int s = 0; s < strips; s++) {
                 const Floats value = strip_of(&t, voxels[v], s, half);
-                Floats *to = block + v * strips + s;
-                if (mean) *to += share * value;
+                if (mean) to[s] += share * value;
                 // The product with zero keeps a NaN, which a maximum can lose.
-                else if (voxels[v] != t.zeros) *to = larger(value, *to) + 0 * value;
+                else to[s] = seen[v] ? (Floats)larger(value, to[s]) + 0 * value : value;
             }
+            seen[v] = 1;
+        }
     }
 }
 ON_BLOCK(pool)
