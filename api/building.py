@@ -152,7 +152,7 @@ def run_build(
     check_replaceable(folder)
     ensure_writable(folder.resolve().parent)
     require("onnx", "export", "Building a bundle")
-    from ..calibration.acceptance import describe, screen
+    from ..calibration.acceptance import check_new_bundle, describe
     from ..export.assemble import assemble
 
     if target == "cuda":
@@ -163,7 +163,7 @@ def run_build(
             bundle, notes = assemble(request, staging, monitor)
         if how.check_precision:
             try:
-                bundle = screen(bundle, monitor)
+                bundle = check_new_bundle(bundle, monitor)
             except InputError as error:
                 if bundle.manifest.recipe.t1_head:
                     raise
