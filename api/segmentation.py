@@ -16,7 +16,7 @@ from ..engine.runner import NO_AGREEMENT, Fused
 from ..imaging.prepare import Prepared
 from ..imaging.resample import filled, resample
 from ..imaging.scan import Scan
-from ..report.document import Findings, render_report
+from ..report.document import Content, render_report
 from ..report.intracranial import UNKNOWN, Intracranial, measure_intracranial
 from ..report.pictures import Slices, take_slices
 from ..report.quality import Assessment, assess
@@ -83,10 +83,10 @@ class Segmentation:
     def report(self, name: str) -> bytes:
         """The PDF report, with ``name`` as its title."""
         made_by = "slantrt {versions[slantrt]}, model {model}, {backend} on {device} in {precision}"
-        findings = Findings(
+        content = Content(
             self.slices, self.quality, self.repairs, self.volumes, self.summary, self.intracranial
         )
-        return render_report(name, made_by.format(**self.provenance), findings, self.table)
+        return render_report(name, made_by.format(**self.provenance), content, self.table)
 
     def agreement_map(self) -> Volume:
         """Percent by voxel on the scan's grid. Zero where there is no label, or only one tile."""

@@ -37,7 +37,8 @@ class Segmenter:
 
     The model loads in the background from construction on, so that the first scan is aligned
     meanwhile. Calls from several threads prepare their scans at once and take turns on the
-    device. Nothing is printed, and nothing is written but the GPU's engine cache.
+    device. Nothing is printed. Nothing is written but the GPU's engine cache, and temporary
+    files for some compressed DICOM.
 
     Args:
         model: ``"lite-27"``, ``"lite"``, or the folder of a bundle.

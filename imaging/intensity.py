@@ -75,7 +75,9 @@ def _without_holes(mask: Array) -> Array:
 
 def white_level(data: Array, mask: Array) -> float:
     """The intensity of white matter in a T1 scan."""
-    return float(np.percentile(data[mask][::3], 80)) if mask.any() else 0.0
+    # On a fixed lattice, so that a change to one voxel of the mask changes one sample at most.
+    sample = data.reshape(-1)[::3][mask.reshape(-1)[::3]]
+    return float(np.percentile(sample, 80)) if sample.size else 0.0
 
 
 def to_landmarks(data: Array, sample: Array, landmarks: tuple[float, ...]) -> Array:

@@ -24,7 +24,7 @@ _LEAST_SURE = 6  # regions that the first page points to
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class Content:
     """What a report shows. Volumes are in cubic millimetres, by label value."""
 
     slices: Slices
@@ -111,27 +111,27 @@ def _shortened(text: str, length: int) -> str:
     return text if len(text) <= length else text[: length - 3] + "..."
 
 
-def render_report(name: str, subtitle: str, findings: Findings, table: LabelTable) -> bytes:
+def render_report(name: str, subtitle: str, content: Content, table: LabelTable) -> bytes:
     """The PDF: the outcome, pictures and checks, and then the volumes."""
     report = _Report(name)
     report.pdf.text(_MARGIN, 52, _shortened(name, 56), 16, bold=True)
     report.pdf.text(_MARGIN, 67, _shortened(subtitle, 125), 8.5, colour=_GREY)
-    _outcome(report, findings)
-    _pictures(report, findings, table)
-    _checks(report, findings, table)
+    _outcome(report, content)
+    _pictures(report, content, table)
+    _checks(report, content, table)
     report.new_page()
-    _summary(report, findings)
-    _regions(report, findings, table)
+    _summary(report, content)
+    _regions(report, content, table)
     return report.pdf.encode()
 
 
-def _outcome(report: _Report, findings: Findings) -> None:
-    if not findings.quality.passed:
+def _outcome(report: _Report, content: Content) -> None:
+    if not content.quality.passed:
         status, text = (
             "fail",
             "Quality check FAILED. Do not use these labels without reviewing them.",
         )
-    elif findings.quality.doubts or findings.repairs:
+    elif content.quality.doubts or content.repairs:
         status, text = "warn", "Quality checks passed, with warnings."
     else:
         status, text = "pass", "Quality checks passed."
@@ -140,24 +140,24 @@ def _outcome(report: _Report, findings: Findings) -> None:
     report.y = 96
 
 
-def _pictures(report: _Report, findings: Findings, table: LabelTable) -> None:
+def _pictures(report: _Report, content: Content, table: LabelTable) -> None:
     report.heading("Labels", "the head is shown upright, with its left on the left")
-    report.pictures(overlays(findings.slices, table))
-    if findings.quality.agreement_by_region:
+    report.pictures(overlays(content.slices, table))
+    if content.quality.agreement_by_region:
         note = "red where overlapping tiles disagree, as they often do at boundaries"
         report.heading("Tile agreement", note)
-        report.pictures(disagreements(findings.slices))
+        report.pictures(disagreements(content.slices))
     else:
         report.heading("Tile agreement", "does not apply: this model has no overlapping votes")
 
 
-def _checks(report: _Report, findings: Findings, table: LabelTable) -> None:
+def _checks(report: _Report, content: Content, table: LabelTable) -> None:
     report.heading("Quality checks")
-    for check in findings.quality.checks:
+    for check in content.quality.checks:
         report.finding(check.status, check.message)
-    for repair in findings.repairs:
+    for repair in content.repairs:
         report.finding("warn", f"{repair[0].upper()}{repair[1:]}.")
-    if confidence := findings.quality.confidence_by_region:
+    if confidence := content.quality.confidence_by_region:
         least = sorted(table.regions, key=lambda label: confidence[label.value])[:_LEAST_SURE]
         report.heading(
             "Regions to look at", "those of which the model is least sure (expected Dice)"
@@ -165,24 +165,24 @@ def _checks(report: _Report, findings: Findings, table: LabelTable) -> None:
         report.finding("", "; ".join(f"{r.name} ({confidence[r.value]:.2f})" for r in least))
 
 
-def _summary(report: _Report, findings: Findings) -> None:
-    if not findings.summary:
+def _summary(report: _Report, content: Content) -> None:
+    if not content.summary:
         return
     report.volume_header("Summary")
-    if (cavity := findings.intracranial.mm3) is not None:
+    if (cavity := content.intracranial.mm3) is not None:
         report.volume_row("Intracranial volume", SummaryVolume(cavity))
-    for name, volume in findings.summary.items():
+    for name, volume in content.summary.items():
         report.volume_row(name.capitalize(), volume)
     if cavity is None:
-        report.finding("", f"There is no intracranial volume: {findings.intracranial.reason}.")
+        report.finding("", f"There is no intracranial volume: {content.intracranial.reason}.")
 
 
-def _regions(report: _Report, findings: Findings, table: LabelTable) -> None:
+def _regions(report: _Report, content: Content, table: LabelTable) -> None:
     """A pair of regions shows the confidence of its less certain side."""
     report.volume_header("Regions")
-    confidence = findings.quality.confidence_by_region
+    confidence = content.quality.confidence_by_region
     for region, sides in table.by_side():
-        found = {side: findings.volumes[label.value] for side, label in sides.items()}
+        found = {side: content.volumes[label.value] for side, label in sides.items()}
         left, right = found.get("left"), found.get("right")
         skew = None if left is None or right is None else asymmetry(left, right)
         least = min(confidence[label.value] for label in sides.values()) if confidence else None

@@ -10,11 +10,11 @@ import numpy as np
 from ..core.labels import LabelTable
 from ..core.volume import Array, Volume, apply_affine
 from ..engine.runner import NO_AGREEMENT
+from ..imaging.prepare import BRAIN_CENTRE
 from ..imaging.resample import resample
 
 _SIDE_MM = 200
 _PIXELS = 400
-_CENTRE = np.array([0.0, -18.0, 12.0])  # of the brain, in MNI space
 # For each plane: its offset from the centre, and the directions of rightwards and downwards.
 _PLANES = {
     "sagittal": ((-12, 0, 0), (0, 1, 0), (0, 0, -1)),
@@ -59,7 +59,9 @@ def take_slices(image: Volume, labels: Volume, agreement: Volume | None, to_scan
 def _plane(offset: tuple, rightwards: tuple, downwards: tuple) -> Array:
     affine, step = np.eye(4), _SIDE_MM / _PIXELS
     affine[:3, :3] = np.stack([downwards, rightwards, np.cross(downwards, rightwards)], 1) * step
-    affine[:3, 3] = _CENTRE + offset - apply_affine(affine, np.array([_PIXELS / 2, _PIXELS / 2, 0]))
+    affine[:3, 3] = (
+        BRAIN_CENTRE + offset - apply_affine(affine, np.array([_PIXELS / 2, _PIXELS / 2, 0]))
+    )
     return affine
 
 
