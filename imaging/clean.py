@@ -14,9 +14,8 @@ _OUTLIER = 3.0  # times the 99.9th percentile
 def clean(scan: Volume) -> tuple[Volume, list[str]]:
     """The scan as FP32, and a warning for each repair."""
     data, warnings = scan.data, []
-    sample = data.reshape(-1)[:: max(1, data.size // 400_000) | 1].astype(np.float64)
-    sample = sample[np.isfinite(sample)]
-    low, top, padding = _levels(sample)
+    sample = data.reshape(-1)[:: max(1, data.size // 400_000) | 1]
+    low, top, padding = _levels(np.sort(sample[np.isfinite(sample)]).astype(np.float64))
     wide = data.dtype.itemsize > 4 or top - low > 1e30
     with np.errstate(over="ignore", invalid="ignore"):
         work: Array = np.subtract(data, low, dtype=np.float64 if wide else np.float32)
@@ -38,8 +37,9 @@ def clean(scan: Volume) -> tuple[Volume, list[str]]:
 
 
 def _levels(sample: Array) -> tuple[float, float, float | None]:
-    """The value of air, that of the brightest tissue, and any filler that is not the former."""
-    values, counts = np.unique(sample, return_counts=True)
+    """From sorted values: that of air, that of the brightest tissue, and any other filler."""
+    starts = np.flatnonzero(np.diff(sample, prepend=-np.inf))
+    values, counts = sample[starts], np.diff(starts, append=len(sample))
     if len(values) < 3:
         kind = "holds only NaN or infinity" if not len(values) else "is constant, or a mask"
         raise InputError(f"the image {kind}; give a T1-weighted scan")

@@ -60,7 +60,7 @@ class Sampler:
         if order == 3:
             data = self._spline_coefficients(data, threads)
         data = np.ascontiguousarray(data, np.float32 if order else None)
-        result = np.empty(shape, data.dtype)
+        result = np.zeros(shape, data.dtype)
         name = {0: "nearest", 1: "linear", 3: "cubic"}[order]
         size = () if order else (data.itemsize,)
         arguments = mapping, data.ctypes.data, result.ctypes.data, *size
@@ -83,7 +83,7 @@ class Sampler:
             a if a is None else np.ascontiguousarray(a, np.uint16) for a in arrays
         )
         assert classes.shape[3] <= _MAX_DEPTH and len(merge) == 1 << 16
-        result = np.empty(shape, np.uint16)
+        result = np.zeros(shape, np.uint16)
         arguments = (
             _mapping(matrix, classes, shape, False),
             classes.ctypes.data,

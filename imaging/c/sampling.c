@@ -38,18 +38,39 @@ INLINE int locate(const Mapping *map, const double row[3], int z, double at[3]) 
     return inside;
 }
 
-// Runs the statement that follows for each target voxel, with `at`, `inside` and `index` set.
-#define EACH_TARGET(map, first, last, ...)                                                      \
-    for (int x = first; x < last; x++)                                                          \
-        for (int y = 0; y < (map)->target[1]; y++) {                                            \
-            double row[3], at[3];                                                               \
-            for (int a = 0; a < 3; a++)                                                         \
+// The part [*first, *last) of a target's row that can lie within the source, with a voxel to spare.
+INLINE void span_of(const Mapping *map, const double row[3], int *first, int *last) {
+    double low = 0, high = map->target[2];
+    for (int a = 0; a < 3 && !map->extend; a++) {
+        const double slope = map->matrix[a][2], from = -1 - row[a], to = map->source[a] - row[a];
+        if (slope == 0) {
+            if (from > 0 || to < 0) high = 0;
+            continue;
+        }
+        const double enters = (slope > 0 ? from : to) / slope;
+        const double leaves = (slope > 0 ? to : from) / slope;
+        low = enters > low ? enters : low;
+        high = leaves + 1 < high ? leaves + 1 : high;
+    }
+    *first = low < high ? (int)low : 0;
+    *last = low < high ? (int)high : 0;
+}
+
+// Runs the statements for each target voxel within the source, with `at` and `index` set. The
+// target must start as zeros, which all other voxels keep.
+#define EACH_TARGET(map, first, last, ...)                                                        \
+    for (int x = first; x < last; x++)                                                            \
+        for (int y = 0; y < (map)->target[1]; y++) {                                              \
+            double row[3], at[3];                                                                 \
+            for (int a = 0; a < 3; a++)                                                           \
                 row[a] = (map)->matrix[a][0] * x + (map)->matrix[a][1] * y + (map)->matrix[a][3]; \
-            ptrdiff_t index = ((ptrdiff_t)x * (map)->target[1] + y) * (map)->target[2];         \
-            for (int z = 0; z < (map)->target[2]; z++, index++) {                               \
-                const int inside = locate(map, row, z, at) | (map)->extend;                     \
-                __VA_ARGS__                                                                     \
-            }                                                                                   \
+            int z, end;                                                                           \
+            span_of(map, row, &z, &end);                                                          \
+            ptrdiff_t index = ((ptrdiff_t)x * (map)->target[1] + y) * (map)->target[2] + z;       \
+            for (; z < end; z++, index++)                                                         \
+                if (locate(map, row, z, at) | (map)->extend) {                                    \
+                    __VA_ARGS__                                                                   \
+                }                                                                                 \
         }
 
 // The eight voxels around a point: the first one's position, and the step along each axis.
@@ -74,8 +95,7 @@ INLINE Cube cube_at(const int32_t shape[3], const double at[3]) {
 INLINE void nearest(const Mapping *map, const char *from, char *to, int first, int last, int size) {
     EACH_TARGET(map, first, last, {
         const ptrdiff_t line = (ptrdiff_t)(at[0] + 0.5) * map->source[1] + (int)(at[1] + 0.5);
-        if (inside) memcpy(to + index * size, from + (line * map->source[2] + (int)(at[2] + 0.5)) * size, size);
-        else memset(to + index * size, 0, size);
+        memcpy(to + index * size, from + (line * map->source[2] + (int)(at[2] + 0.5)) * size, size);
     })
 }
 
@@ -109,8 +129,7 @@ EXPORT void slantrt_linear(const Mapping *mapping, const float *from, float *to,
                            int32_t last) {
     const Mapping map = *mapping;
     float slope[3];
-    EACH_TARGET(&map, first, last,
-                to[index] = inside ? trilinear(from, cube_at(map.source, at), slope) : 0;)
+    EACH_TARGET(&map, first, last, to[index] = trilinear(from, cube_at(map.source, at), slope);)
 }
 
 // Trilinear values and slopes at points (3, count) within the source. Writes (4, count).
@@ -128,30 +147,40 @@ EXPORT void slantrt_values_and_slopes(const float *from, const int32_t shape[3],
     }
 }
 
+// The cubic B-spline filter on `count` lines that start `apart` values from one another. Each has
+// `length` values that lie `step` apart, and is taken to be mirrored at both ends.
+INLINE void filter_lines(float *line, int length, ptrdiff_t step, ptrdiff_t count,
+                         ptrdiff_t apart) {
+    const float pole = -0.267949192f;
+    const ptrdiff_t span = count * apart;
+    float *end = line + (length - 1) * step, power = pole;
+    for (int k = 1; k < 14; k++, power *= pole) {  // beyond this, FP32 does not notice
+        const int turn = k % (2 * length - 2), at = turn < length ? turn : 2 * length - 2 - turn;
+        // Where the mirror comes back to the first value, the sum so far repeats as a geometric
+        // series.
+        for (ptrdiff_t i = 0; i < span; i += apart)
+            line[i] = at ? line[i] + power * line[at * step + i] : line[i] / (1 - power);
+        if (!at) break;
+    }
+    for (float *row = line; row < end; row += step)
+        for (ptrdiff_t i = 0; i < span; i += apart) row[i + step] += pole * row[i];
+    for (ptrdiff_t i = 0; i < span; i += apart)
+        end[i] = 6 * pole / (pole * pole - 1) * (end[i] + pole * end[i - step]);
+    for (float *row = end; row > line; row -= step)
+        for (ptrdiff_t i = 0; i < span; i += apart)
+            row[i - step] = pole * (row[i] - 6 * row[i - step]);
+}
+
 // Turns values (outer, length, inner) into cubic B-spline coefficients along `length`, in place,
-// for outer indices `first` to `last`. The values are taken to be mirrored at both ends.
+// for outer indices `first` to `last`.
 EXPORT void slantrt_spline_filter(float *values, int32_t length, int64_t inner, int32_t first,
                                   int32_t last) {
-    const float pole = -0.267949192f;
-    if (length < 2) return;
-    for (ptrdiff_t outer = first; outer < last; outer++) {
-        float *line = values + outer * length * inner, *end = line + (length - 1) * inner;
-        float power = pole;
-        for (int k = 1; k < 14; k++, power *= pole) {  // beyond this, FP32 does not notice
-            const int turn = k % (2 * length - 2), at = turn < length ? turn : 2 * length - 2 - turn;
-            // The first value is being summed into, so where the mirror comes back to it, the
-            // sum so far repeats as a geometric series.
-            for (ptrdiff_t i = 0; i < inner; i++)
-                line[i] = at ? line[i] + power * line[at * inner + i] : line[i] / (1 - power);
-            if (!at) break;
-        }
-        for (float *row = line + inner; row <= end; row += inner)
-            for (ptrdiff_t i = 0; i < inner; i++) row[i] += pole * row[i - inner];
-        for (ptrdiff_t i = 0; i < inner; i++)
-            end[i] = 6 * pole / (pole * pole - 1) * (end[i] + pole * end[i - inner]);
-        for (float *row = end; row > line; row -= inner)
-            for (ptrdiff_t i = 0; i < inner; i++)
-                row[i - inner] = pole * (row[i] - 6 * row[i - inner]);
+    const int together = inner == 1 ? 12 : 1;  // one line alone would wait for each of its sums
+    for (ptrdiff_t outer = first; length > 1 && outer < last; outer += together) {
+        float *lines = values + outer * length * inner;
+        const int count = last - outer < together ? last - outer : together;
+        if (inner > 1) filter_lines(lines, length, inner, inner, 1);
+        else filter_lines(lines, length, 1, count, length);
     }
 }
 
@@ -168,7 +197,8 @@ INLINE int mirrored(int index, int last) {
 
 INLINE float spline_at(const float *from, const int32_t shape[3], const double at[3]) {
     const int x = (int)at[0] - 1, y = (int)at[1] - 1, z = (int)at[2] - 1;
-    const Four wx = spline_weights((float)(at[0] - x - 1)), wy = spline_weights((float)(at[1] - y - 1));
+    const Four wx = spline_weights((float)(at[0] - x - 1));
+    const Four wy = spline_weights((float)(at[1] - y - 1));
     const int within = x >= 0 && y >= 0 && z >= 0 && x + 3 < shape[0] && y + 3 < shape[1] &&
                        z + 3 < shape[2];
     Four sum = {0};
@@ -194,7 +224,7 @@ INLINE float spline_at(const float *from, const int32_t shape[3], const double a
 EXPORT void slantrt_cubic(const Mapping *mapping, const float *from, float *to, int32_t first,
                           int32_t last) {
     const Mapping map = *mapping;
-    EACH_TARGET(&map, first, last, to[index] = inside ? spline_at(from, map.source, at) : 0;)
+    EACH_TARGET(&map, first, last, to[index] = spline_at(from, map.source, at);)
 }
 
 // The class with the most evidence among the candidates of a cube's corners.
@@ -235,19 +265,17 @@ EXPORT void slantrt_heaviest(const Mapping *mapping, const uint16_t *classes,
                              int32_t nearest, uint16_t *to, int32_t first, int32_t last) {
     const Mapping map = *mapping;
     EACH_TARGET(&map, first, last, {
-        if (!inside) {
-            to[index] = 0;
-            continue;
-        }
         for (int a = 0; nearest && a < 3; a++)
             if (nearest >> a & 1) at[a] = (int)(at[a] + 0.5);
         const Cube cube = cube_at(map.source, at);
         const uint16_t *corner = classes + cube.first * depth;
-        const ptrdiff_t dx = cube.step[0] * depth, dy = cube.step[1] * depth, dz = cube.step[2] * depth;
+        const ptrdiff_t dx = cube.step[0] * depth, dy = cube.step[1] * depth;
+        const ptrdiff_t dz = cube.step[2] * depth;
         const uint16_t one = corner[0];
         const int mixed = (one ^ corner[dz]) | (one ^ corner[dy]) | (one ^ corner[dy + dz]) |
                           (one ^ corner[dx]) | (one ^ corner[dx + dz]) | (one ^ corner[dx + dy]) |
                           (one ^ corner[dx + dy + dz]);
-        to[index] = mixed ? heaviest(cube, classes, evidence, depth, merge) : merge[one];
+        const uint16_t class = mixed ? heaviest(cube, classes, evidence, depth, merge) : merge[one];
+        if (class) to[index] = class;  // a page that is never written costs no memory
     })
 }
