@@ -25,6 +25,7 @@ Compiled = Callable[[list[Array]], Array]
 _SLAB_VOXELS = 1 << 16  # for each thread: enough that starting and waiting for it cost little
 _SCORE_VOXELS = 1 << 14  # handed over at a time
 _SECTION_COPIES = 3  # how often a library holds a section's weights and its largest tensor
+_RETAINED = 64 << 20  # bytes: the most that it and the allocator were seen to keep for a section
 _OFFSETS = np.indices((SIDE,) * 3).reshape(3, -1).T
 
 
@@ -71,8 +72,9 @@ class Network:
     def working_bytes(self) -> int:
         """Of its tensors, its threads' scratch memory, and an estimate for the library."""
         scratch = max((bound.scratch for bound in self._passes.values()), default=0)
-        sections = max(map(_library_bytes, self.schedule.slabs))
-        return self.schedule.size + scratch * self._workspace.threads + sections
+        sections = [_library_bytes(slab) for slab in self.schedule.slabs if slab.start == 0]
+        library = max(sections) + sum(min(size, _RETAINED) for size in sections)
+        return self.schedule.size + scratch * self._workspace.threads + library
 
     @cached_property
     def schedule(self) -> Schedule:

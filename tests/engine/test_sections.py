@@ -119,7 +119,8 @@ def test_memory_does_not_grow_with_the_length_of_a_volume(tmp_path, backend):
         model = drawn(0, (length, 64, 64), 3, ["dilated", "residual", "join"], 133)
         inputs = {"image": np.broadcast_to(0, (1, 1, length, 64, 64))}
         needs.append(loaded(model, inputs, backend(), tmp_path).working_bytes)
-    assert needs[1] < 1.2 * needs[0] < 4 * 133 * 256 * 64 * 64
+    assert needs[1] < 1.2 * needs[0]
+    assert needs[1] < 4 * 133 * 1024 * 64 * 64 / 2  # half of what the scores alone would take
 
 
 def test_networks_share_only_weights_that_are_equal_throughout(tmp_path):
