@@ -136,6 +136,3 @@ def describe(manifest: Manifest) -> list[str]:
         f"worst is {v.worst_region}, {v.worst_dice:.3f}"
         for precision, v in manifest.verdicts.items()
     ] or ["no precision was checked, so runs use fp32 until slantrt calibrate accepts another"]
-
-
-screen = check_new_bundle
