@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
@@ -34,7 +35,8 @@ TOP_LEVEL_PAGES = {
 _RELATIVE_LINK = re.compile(r"\[(?P<text>[^\]]*)\]\((?P<path>[^):#\s]+)(?P<anchor>#[^)]*)?\)")
 
 
-def on_pre_build(**_: Any) -> None:
+@event_priority(100)  # before mkdocstrings looks for that folder
+def on_config(config: MkDocsConfig) -> None:
     """Copy the source into a folder named ``slantrt``, since a checkout may have any name."""
     package = ROOT / "build/reference/slantrt"
     shutil.rmtree(package, ignore_errors=True)
