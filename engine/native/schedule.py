@@ -94,6 +94,7 @@ def _order(program: Program, slab_voxels: int) -> tuple[list[Slab], dict[Tensor,
             slabs.append(Slab(step, target, start, stop))
 
     advance(program.last, None, program.last.shape[0])
+    del advance  # it refers to itself, which would keep the program's weights in memory
     return slabs, last_read
 
 

@@ -4,6 +4,7 @@ import gc
 import json
 import re
 import threading
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -15,11 +16,14 @@ from slantrt.core import threads
 from slantrt.core.manifest import Verdict
 from slantrt.core.progress import Monitor
 from slantrt.engine.cpu import memory
+from slantrt.engine.cpu.backends import OpenVino
 from slantrt.engine.cpu.opening import FP16_ON_KERNELS, cpu_precision, open_cpu
+from slantrt.engine.cpu.runner import load_tile
 from slantrt.engine.cpu.survey import survey
 from slantrt.engine.native import library
 from slantrt.engine.request import Request
 from slantrt.engine.runner import Limits
+from slantrt.engine.tiles import tile_inputs
 from tests.support.blended import VOLUME, make_bundle, run
 from tests.support.networks import small_bundle, small_plan, small_volume
 
@@ -126,6 +130,19 @@ def test_runs_on_the_kernels_leave_no_memory_and_no_threads(blended):
     assert set(threading.enumerate()) > before
     runner.close()
     assert set(threading.enumerate()) <= before
+
+
+def test_a_network_that_has_run_is_freed_without_the_garbage_collector(blended):
+    backend, tile = OpenVino("fp16", 1), blended.manifest.plan.tiles[0]
+    gc.disable()
+    try:
+        network = load_tile(blended, tile, backend)
+        network.best(tile_inputs(blended, VOLUME, tile, False), np.ones(tile.box.size, bool))
+        parts = [weakref.ref(part) for part in (network.program, *network.layers)]
+        del network
+        assert not any(part() for part in parts)
+    finally:
+        gc.enable()
 
 
 def test_missing_kernels_and_a_bad_setting_are_named(cli, tiny, head_file, tmp_path, monkeypatch):
