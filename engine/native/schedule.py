@@ -53,20 +53,20 @@ class Schedule:
 
 def schedule_of(program: Program, half: bool, slab_voxels: int) -> Schedule:
     """``half`` stores tensors in FP16, apart from those that a library reads or writes."""
-    slabs, last_read = _order(program, slab_voxels)
+    order = _Order(program, slab_voxels)
     in_fp32 = {tensor for section in program.sections for tensor in sources_of(section)}
     in_fp32 |= {tensor for tensor, step in program.makers.items() if isinstance(step, Section)}
     storage = {t: _storage(t, half and t not in in_fp32) for t in program.makers}
     memory, freed = _Memory(), collections.defaultdict(list)
-    for index, (_, target, start, stop) in enumerate(slabs):
+    for index, (_, target, start, stop) in enumerate(order.slabs):
         for x in range(start, stop) if target else ():
             assert target
             place = storage[target]
             place.offsets[x] = offset = memory.take(place.plane)
-            freed[max(index, last_read[target][x])].append((offset, place.plane))
+            freed[max(index, order.last_read[target][x])].append((offset, place.plane))
         for piece in freed.pop(index, ()):
             memory.give_back(*piece)
-    return Schedule(slabs, storage, memory.peak)
+    return Schedule(order.slabs, storage, memory.peak)
 
 
 def _storage(tensor: Tensor, half: bool) -> Storage:
@@ -78,24 +78,25 @@ def _storage(tensor: Tensor, half: bool) -> Storage:
     )
 
 
-def _order(program: Program, slab_voxels: int) -> tuple[list[Slab], dict[Tensor, list[int]]]:
-    """The slabs, and for each plane of each tensor the last of them that reads it."""
-    slabs, done = list[Slab](), dict.fromkeys(program.steps, 0)
-    last_read = {tensor: [0] * tensor.shape[0] for tensor in program.makers}
+class _Order:
+    """The slabs in order, and for each plane of each tensor the last of them that reads it."""
 
-    def advance(step: Step, target: Tensor | None, planes: int) -> None:
-        while (start := done[step]) < planes:
-            done[step] = stop = min(start + _thickness(step, slab_voxels), step.shape[0])
-            reads = list(_planes_read(step, start, stop))
+    def __init__(self, program: Program, slab_voxels: int) -> None:
+        self._makers, self._slab_voxels = program.makers, slab_voxels
+        self._done = dict.fromkeys(program.steps, 0)  # planes
+        self.slabs: list[Slab] = []
+        self.last_read = {tensor: [0] * tensor.shape[0] for tensor in program.makers}
+        self._advance(program.last, None, program.last.shape[0])
+
+    def _advance(self, step: Step, target: Tensor | None, planes: int) -> None:
+        while (start := self._done[step]) < planes:
+            stop = min(start + _thickness(step, self._slab_voxels), step.shape[0])
+            self._done[step], reads = stop, list(_planes_read(step, start, stop))
             for source, read, whole in reads:
-                advance(program.makers[source], source, source.shape[0] if whole else read.stop)
+                self._advance(self._makers[source], source, source.shape[0] if whole else read.stop)
             for source, read, _ in reads:
-                last_read[source][read.start : read.stop] = [len(slabs)] * len(read)
-            slabs.append(Slab(step, target, start, stop))
-
-    advance(program.last, None, program.last.shape[0])
-    del advance  # it refers to itself, which would keep the program's weights in memory
-    return slabs, last_read
+                self.last_read[source][read.start : read.stop] = [len(self.slabs)] * len(read)
+            self.slabs.append(Slab(step, target, start, stop))
 
 
 def _thickness(step: Step, slab_voxels: int) -> int:
