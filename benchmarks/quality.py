@@ -1,7 +1,7 @@
 """The data behind the thresholds of the quality checks, and behind the confidence.
 
-It prints each check's range on scans that are sound and on scans that must be caught, with a
-threshold midway between the two. It then prints how well the confidence predicts Dice on degraded
+It prints each check's range on scans that are sound and on scans that must be caught, and names
+any scan with the wrong outcome. The thresholds lie in the gaps between those ranges. It then prints how well the confidence predicts Dice on degraded
 copies of the validation scans, and the factor that `report/confidence.py` should have.
 """
 
@@ -72,9 +72,9 @@ def print_thresholds(sound: Sequence[Run], not_t1: Sequence[Run], enhanced: Sequ
             + " | ".join(f"{min(v):.3g} to {max(v):.3g}" if v else "" for v in found)
             + " |"
         )
-    contrast = (min(values_of(sound, "contrast")) + max(values_of(not_t1, "contrast"))) / 2
-    bright = (max(values_of(plain, "enhancement")) + min(values_of(enhanced, "enhancement"))) / 2
-    print(f"Midway: a contrast of {contrast:.3f}, and an enhancement of {bright:.1f} mL")
+    for check, good, bad in (("confidence", sound, not_t1), ("enhancement", plain, enhanced)):
+        low, high = sorted((values_of(good, check), values_of(bad, check)), key=np.median)
+        print(f"Midway in the gap of {check}: {(max(low) + min(high)) / 2:.2f}")
     for run in [*sound, *not_t1]:
         if run.record["qc"]["passed"] == (run in not_t1):
             print(f"WRONG OUTCOME: {run.scan.name}: {' '.join(run.record['warnings'])}")

@@ -17,6 +17,7 @@ from .confidence import confidence_by_region
 from .tissues import WHITE_MATTER, Tissues, is_braincolor, measure_tissues
 
 Status = Literal["pass", "warn", "fail"]
+_UNSURE = 0.7  # a confidence well below that of any sound scan
 _HEADER = "check the orientation in the header, or state it with --orientation"
 
 
@@ -82,7 +83,11 @@ def assess(
     else:
         checks = [replace(c, status="warn") if c.status == "fail" else c for c in checks]
     if alignment:
-        of_scan = [*check_alignment(alignment, tissues), check_resolution(spacing)]
+        of_scan = [
+            *check_alignment(alignment),
+            check_contrast(alignment, tissues, _mean(confidence)),
+            check_resolution(spacing),
+        ]
         checks = [*of_scan, *checks, *check_shading(prepared.shading)]
     return Assessment(checks, agreement, confidence)
 
@@ -100,20 +105,13 @@ def _mean(by_region: Mapping[int, float]) -> float | None:
     return round(float(np.mean(list(by_region.values()))), 4) if by_region else None
 
 
-def check_alignment(alignment: Alignment, tissues: Tissues | None = None) -> list[Check]:
-    """Whether the scan shows a whole T1-weighted brain, lying as its header says.
+def check_alignment(alignment: Alignment) -> list[Check]:
+    """Whether the scan shows a whole brain that lies as its header says.
 
     An old brain is unlike the template, so likeness to it counts only where it is very poor.
-    The contrast is that of the labelled ``tissues``, where the model has them.
     """
-    similarity, scales, detail = alignment.similarity, alignment.scales, alignment.contrast
+    similarity, scales, tilt = alignment.similarity, alignment.scales, alignment.tilt
     size, stretch, unseen = scales.prod() ** (1 / 3), scales[0] / scales[2], 1 - alignment.coverage
-    tilt = alignment.tilt
-    if tissues is None:
-        contrast, not_t1, weak = detail, not detail >= 0.22, detail < 0.27
-    else:
-        contrast = tissues.contrast
-        not_t1, weak = contrast < 0.06 or tissues.fluid > 0.75 or not detail >= 0.2, contrast < 0.1
     return [
         _judge(
             "registration", similarity, not similarity >= 0.45, similarity < 0.52,
@@ -139,15 +137,32 @@ def check_alignment(alignment: Alignment, tissues: Tissues | None = None) -> lis
             f"The field of view cuts off about {unseen:.1%} of the brain, so volumes there are "
             "too small.",
         ),
-        _judge(
-            "contrast", contrast, not_t1, weak,
-            "The contrast is T1-weighted.",
-            "The scan is not T1-weighted, or its brain was not found: white matter should be "
-            "brighter than grey matter, and fluid dark. FLAIR, T2 and proton-density scans "
-            "cannot be segmented." if not_t1 else
-            "Grey and white matter differ very little, so the boundary between them is imprecise.",
-        ),
     ]  # fmt: skip
+
+
+def check_contrast(
+    alignment: Alignment, tissues: Tissues | None, confidence: float | None
+) -> Check:
+    """Whether the scan is T1-weighted, by the labelled ``tissues`` if the model has them.
+
+    A network finds some contrast even in FLAIR, nearly as much as a spin-echo T1 scan has. But
+    it is far less sure of its labels there.
+    """
+    detail = alignment.contrast
+    if tissues is None:
+        contrast, not_t1, weak = detail, not detail >= 0.22, detail < 0.27
+    else:
+        contrast, unsure = tissues.contrast, confidence is not None and confidence < _UNSURE
+        not_t1 = contrast < (0.16 if unsure else 0.06) or tissues.fluid > 0.75 or not detail >= 0.2
+        weak = contrast < 0.1
+    return _judge(
+        "contrast", contrast, not_t1, weak,
+        "The contrast is T1-weighted.",
+        "The scan is not T1-weighted, or its brain was not found: white matter should be "
+        "brighter than grey matter, and fluid dark. FLAIR, T2 and proton-density scans cannot be "
+        "segmented." if not_t1 else
+        "Grey and white matter differ very little, so the boundary between them is imprecise.",
+    )  # fmt: skip
 
 
 def check_resolution(spacing: Array) -> Check:
@@ -205,9 +220,9 @@ def check_brain(volumes: Mapping[int, float], tissues: Tissues) -> list[Check]:
             f"Only {share:.0%} of the brain's tissue has a label; look for holes.",
         ),
         _judge(
-            "enhancement", tissues.bright_ml, False, tissues.bright_ml > 2.5,
+            "enhancement", tissues.bright_ml, False, tissues.bright_ml > 0.8,
             "There is no sign of a contrast agent.",
-            f"{tissues.bright_ml:.0f} mL in the brain are far brighter than white matter, as after "
+            f"{tissues.bright_ml:.1f} mL in the brain are far brighter than white matter, as after "
             "gadolinium. Do not compare the volumes with those of scans without it.",
         ),
     ]  # fmt: skip
@@ -218,7 +233,7 @@ def check_confidence(by_region: Mapping[int, float]) -> list[Check]:
         return []
     return [
         _judge(
-            "confidence", mean, mean < 0.5, mean < 0.62,
+            "confidence", mean, mean < 0.55, mean < _UNSURE,
             f"The model is as sure as usual (expected Dice {mean:.2f}).",
             f"The model is unsure of this scan (expected Dice {mean:.2f}); look for motion, "
             "noise or unusual anatomy.",

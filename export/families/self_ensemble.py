@@ -27,7 +27,7 @@ from torch.nn import functional as F
 
 from ...core.bundle import POSITIONS, Bundle
 from ...core.errors import InputError
-from ...core.labels import braincolor
+from ...core.labels import Label, LabelTable, braincolor
 from ...core.manifest import Recipe
 from ...core.plan import XYZ, Box, Plan, Tile, Windows
 from ...core.volume import Array, Triple, triple
@@ -45,6 +45,7 @@ DETAIL_KERNEL = 5
 FACTS = ("axes", "classes", "opposite", "intracranial", "version")
 _POSITION_CHANNELS = 16
 _POSITION_GRID = (16, 20, 15)  # about 11 mm apart
+_FLUID = Label(0, "Fluid around the brain", (0, 0, 0))  # background in a label image
 _EDGE = 16  # voxels over which a tile's weight rises from its faces
 
 
@@ -85,7 +86,9 @@ def design(request: Request) -> Design:
     return replace(
         made,
         plan=replace(plan, tiles=tiles),
-        labels=braincolor(),
+        labels=LabelTable((*braincolor().classes, _FLUID))
+        if "intracranial" in facts
+        else braincolor(),
         opposite=tuple(facts["opposite"].tolist()) if "opposite" in facts else (),
         intracranial=int(facts["intracranial"]) if "intracranial" in facts else None,
         version=bytes(facts["version"].tolist()).decode() if "version" in facts else None,

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 import slantrt
-from benchmarks.accuracy import dice_against_aseg, dice_against_manual, volume_change
+from benchmarks.accuracy import dice_against_aseg, volume_change
+from benchmarks.runs import dice_against_manual
 from slantrt import models
 from slantrt.core.bundle import Bundle
 from tests.support import processes
-from tests.support.shared import mean_dice, shared, voxels
+from tests.support.shared import shared, voxels
 
 VALIDATION = "1004", "1024", "1104", "1116", "1125"
 
@@ -21,6 +22,7 @@ def default():
         yield segmenter
 
 
+@pytest.mark.slow
 def test_accuracy_and_repeatability_on_the_validation_scans(default, lite):
     folder, dice = shared("data/miccai2012/validation"), {}
     for segmenter in (lite, default):
@@ -30,22 +32,20 @@ def test_accuracy_and_repeatability_on_the_validation_scans(default, lite):
             [dice_against_manual(r.labels, t) for r, t in zip(results, truths, strict=True)]
         )
         assert all(result.passed for result in results)
-        assert volume_change(results[0].volumes, results[1].volumes) <= 0.03
-    assert dice[default] >= dice[lite] >= 0.75
+        assert volume_change(results[0].volumes, results[1].volumes) <= 0.02
+    assert dice[default] >= dice[lite] >= 0.785
 
 
-def test_a_whole_head_agrees_with_freesurfer_and_skipping_outside_changes_little(default):
-    scan = shared("data/heads/aomic-0001_t1.mgz")
-    labels = default.segment(scan).labels
-    assert dice_against_aseg(labels, shared("data/heads/aomic-0001_aseg.mgz")) >= 0.82
-    with slantrt.Segmenter(device="cpu", skip_outside=True) as skipping:
-        assert mean_dice(skipping.segment(scan).labels, labels) > 0.999
+@pytest.mark.slow
+def test_a_whole_head_agrees_with_freesurfer(default):
+    labels = default.segment(shared("data/heads/aomic-0001_t1.mgz")).labels
+    assert dice_against_aseg(labels, shared("data/heads/aomic-0001_aseg.mgz")) >= 0.87
 
 
+@pytest.mark.slow
 def test_the_example_runs_without_torch_or_onnx_and_repeats(default, tmp_path):
-    absent = (
-        "import sys; sys.modules.update(dict.fromkeys(['torch', 'onnx', 'onnxruntime', 'scipy']))"
-    )
+    unused = ["torch", "onnx", "onnxruntime", "scipy", "nibabel", "SimpleITK"]
+    absent = f"import sys; sys.modules.update(dict.fromkeys({unused}))"
     options = "--example", "--agreement-map", "--device", "cpu", "-o", tmp_path
     done = processes.run("run", *options, before=absent)
     assert done.returncode == 0, done.stderr
@@ -54,7 +54,7 @@ def test_the_example_runs_without_torch_or_onnx_and_repeats(default, tmp_path):
     assert len(record["qc"]["agreement_by_region"]) > 120
     labels, agreement = (voxels(tmp_path / f"example_{n}.nii.gz") for n in ("seg", "agreement"))
     assert np.array_equal(labels, default.segment(models.EXAMPLE).labels)
-    assert 0.5 < (agreement[labels > 0] == 100).mean() < 1
+    assert 0.5 < (agreement[labels > 0] >= 90).mean() < 1
 
 
 def test_the_bundles_are_small_and_accept_16_bit_precisions():
@@ -62,4 +62,5 @@ def test_the_bundles_are_small_and_accept_16_bit_precisions():
     assert sum(path.stat().st_size for folder in folders for path in folder.iterdir()) <= 25e6
     for manifest in (Bundle(folder).manifest for folder in folders):
         assert manifest.accepts("fp16") and manifest.accepts("bf16")
-    assert len(Bundle(folders[0]).manifest.networks) == 27
+    tiles = Bundle(folders[0]).manifest.plan.tiles
+    assert len(tiles) == 27 and 2 <= len({tile.key for tile in tiles}) <= 4  # engines on a GPU

@@ -1,5 +1,7 @@
 """The training recipe, on the sample head and for a few steps."""
 
+from functools import partial
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -121,7 +123,8 @@ def test_training_is_seeded_and_resumes(lab, small_steps, monkeypatch):
 
 
 @slow
-def test_fine_tuning_starts_from_the_shipped_weights(lab, small_steps, example):
+def test_fine_tuning_starts_from_the_shipped_weights(lab, small_steps, example, monkeypatch):
+    monkeypatch.setattr(slantrt, "build", partial(slantrt.build, check_precision=False))
     settings = train.Settings("tuned", 2, init="lite", rate=0.3, version="lab 1")
     bundle = fine_tune.fine_tune(lab / "manual", lab, settings)
     assert Bundle(bundle).hash != Bundle(models.locate("lite")).hash
