@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import argparse
-import csv
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.runs import Run, dice_against_manual, dice_by_region, labels_beside, segment
+from benchmarks.runs import (
+    Run,
+    dice_against_manual,
+    dice_by_region,
+    intracranial_volumes,
+    labels_beside,
+    segment,
+)
 from slantrt.core.volume import Array
 from slantrt.imaging.read import read_volume
 from slantrt.report.metrics import dice_by_label
@@ -71,8 +77,7 @@ def elderly(data: Path, run: Segment) -> Rows:
     yield "Six heads aged 75 to 96: failed checks", str(failed)
     yield "Their caudate against DLMUSE's", _mean_and_range(_excess(runs, _CAUDATE), "+.1%")
     yield "Their hippocampus against DLMUSE's", _mean_and_range(_excess(runs, _HIPPOCAMPUS), "+.1%")
-    rows = csv.DictReader((data / "elderly/icv.csv").read_text().splitlines())
-    theirs = {row["scan"]: float(row["icv_mm3"]) for row in rows}
+    theirs = intracranial_volumes(data / "elderly/icv.csv")
     pairs = [(one.record["intracranial_mm3"], theirs[one.scan.name.split("_")[0]]) for one in runs]
     ours, expected = np.array(pairs, float).T  # a missing volume becomes NaN
     agreement = (

@@ -1,8 +1,9 @@
 """The data behind the thresholds of the quality checks, and behind the confidence.
 
 It prints each check's range on scans that are sound and on scans that must be caught, and names
-any scan with the wrong outcome. The thresholds lie in the gaps between those ranges. It then prints how well the confidence predicts Dice on degraded
-copies of the validation scans, and the factor that `report/confidence.py` should have.
+any scan with the wrong outcome. The thresholds lie in the gaps between those ranges. It then
+prints how well the confidence predicts Dice on degraded copies of the validation scans, and the
+factor that `report/confidence.py` should have.
 """
 
 from __future__ import annotations
@@ -17,12 +18,13 @@ import numpy as np
 from scipy import stats
 
 from benchmarks import degraded
-from benchmarks.runs import Run, dice_by_region, labels_beside, segment
+from benchmarks.runs import Run, dice_by_region, intracranial_volumes, labels_beside, segment
 from slantrt.core.volume import Volume
 from slantrt.imaging.formats.names import scan_name
 from slantrt.imaging.nifti_out import encode_nifti
 from slantrt.imaging.read import read_volume
 from slantrt.report.confidence import OPTIMISM
+from slantrt.report.intracranial import OVERSHOOT
 
 FAULTS: dict[str, Callable[[Volume], Volume]] = {
     "noise-10": partial(degraded.noisy, share=0.1),
@@ -80,6 +82,13 @@ def print_thresholds(sound: Sequence[Run], not_t1: Sequence[Run], enhanced: Sequ
             print(f"WRONG OUTCOME: {run.scan.name}: {' '.join(run.record['warnings'])}")
 
 
+def print_overshoot(runs: Sequence[Run], table: Path) -> None:
+    theirs = intracranial_volumes(table)
+    known = [(run, theirs[name]) for run in runs if (name := run.scan.name.split("_")[0]) in theirs]
+    factor = OVERSHOOT * np.mean([run.record["intracranial_mm3"] / mm3 for run, mm3 in known])
+    print(f"OVERSHOOT is {OVERSHOOT}; {len(known)} training heads ask for {factor:.3f}")
+
+
 def print_confidence(runs: Sequence[Run], truths: Sequence[Path], clean: int) -> None:
     """The first ``clean`` runs are of unchanged scans."""
     pairs = zip(runs, truths, strict=True)
@@ -120,6 +129,7 @@ def main() -> None:
                 for name in degraded.CONTRASTS
             ]
             print_thresholds(sound, run(others), [r for r in sound if "after" in r.scan.name])
+            print_overshoot(sound, data / "ixi-2mm/icv.csv")
         if args.only != "thresholds":
             copies = [
                 changed(s, name, fault, folder)

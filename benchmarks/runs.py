@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import csv
 import json
 import subprocess
 import sys
@@ -52,6 +53,12 @@ def segment(scans: Sequence[Path], folder: Path, options: Sequence[str]) -> list
 
 def labels_beside(scan: Path) -> Path:
     return scan.with_name(scan.name.replace("_t1", "_labels"))
+
+
+def intracranial_volumes(table: Path) -> dict[str, float]:
+    """An icv.csv as cubic millimetres by the scan's name."""
+    rows = csv.DictReader(table.read_text().splitlines())
+    return {row["scan"]: float(row["icv_mm3"]) for row in rows}
 
 
 def dice_by_region(labels: Array, reference: Array, regions: Sequence[int] = ()) -> Array:

@@ -13,6 +13,7 @@ import json
 import math
 import sys
 import tempfile
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -200,11 +201,13 @@ def main() -> None:
     before = cpu_ticks()
     with tempfile.TemporaryDirectory() as work:
         benchmark = Benchmark(arguments, Path(work))
-        try:
-            for group in groups:
+        for group in groups:
+            try:
                 getattr(benchmark, group)()
-        finally:
-            print(*benchmark.table.lines, sep="\n")
+            except Exception:  # one group's failure should not cost the others' long measurements
+                traceback.print_exc()
+                benchmark.table.missed = True
+        print(*benchmark.table.lines, sep="\n")
     stolen, total = (now - then for now, then in zip(cpu_ticks(), before, strict=True))
     host = f"the machine's host took {stolen / total:.1%} of the time"
     print(*benchmark.table.outcomes, host, sep="\n", file=sys.stderr)

@@ -5,15 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 from zipfile import BadZipFile
 
 import numpy as np
-import SimpleITK as sitk
 
 from ..core.errors import InputError
 from ..core.plan import Box, Plan
 from ..core.progress import Monitor
 from ..core.volume import Array, Triple, triple
+
+if TYPE_CHECKING:  # importing it takes long, and only M-FCN needs it
+    import SimpleITK as sitk
 
 MARGIN = 3  # voxels around the union of the warped labels
 _DEMONS = ((4, 25), (2, 12))  # for each level: the shrink factor, and the iterations
@@ -49,6 +52,8 @@ def deformation(
     fixed: Array, moving: Array, levels: Sequence[tuple[int, int]] = _DEMONS
 ) -> sitk.Transform:
     """Demons registration of two images on one grid and with like intensities."""
+    import SimpleITK as sitk
+
     images = [sitk.GetImageFromArray(image.astype(np.float32)) for image in (fixed, moving)]
     field = None
     for step, iterations in levels:
@@ -67,6 +72,8 @@ def deformation(
 
 def deformed(image: Array, transform: sitk.Transform, labels: bool = False) -> Array:
     """An image or a label map, moved by a transform from `deformation`."""
+    import SimpleITK as sitk
+
     source = sitk.GetImageFromArray(image if labels else image.astype(np.float32))
     method = sitk.sitkNearestNeighbor if labels else sitk.sitkLinear
     return sitk.GetArrayFromImage(sitk.Resample(source, transform, method))

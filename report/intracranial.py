@@ -10,6 +10,9 @@ from ..core.volume import Array, Volume
 from ..imaging.resample import smooth
 from .tissues import sampled
 
+# The network's cavity over the given intracranial volume, on heads of its own training set.
+# benchmarks/quality.py measures it.
+OVERSHOOT = 1.008
 _STRIPPED = 0.4  # of the shell where the skull should be, if it holds nothing
 _CUT = 0.03  # of the cavity's surface, if it borders on nothing
 
@@ -43,4 +46,4 @@ def measure_intracranial(image: Volume, cavity: Array, coverage: float) -> Intra
         return Intracranial(reason="the scan has been stripped of its skull")
     if empty[wall].mean() > _CUT or coverage < 0.99:
         return Intracranial(reason="part of the cranial cavity is cut off")
-    return Intracranial(round(np.count_nonzero(cavity) * image.voxel_volume, 2))
+    return Intracranial(round(int(np.count_nonzero(cavity)) * image.voxel_volume / OVERSHOOT, 2))

@@ -223,7 +223,7 @@ def check_brain(volumes: Mapping[int, float], tissues: Tissues) -> list[Check]:
             "enhancement", tissues.bright_ml, False, tissues.bright_ml > 0.8,
             "There is no sign of a contrast agent.",
             f"{tissues.bright_ml:.1f} mL in the brain are far brighter than white matter, as after "
-            "gadolinium. Do not compare the volumes with those of scans without it.",
+            "gadolinium or with much noise. Do not compare the volumes with those of other scans.",
         ),
     ]  # fmt: skip
 

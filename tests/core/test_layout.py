@@ -17,9 +17,16 @@ MODULES = {
 }
 
 
-def imports_of(module):
+def without_type_hints(source):
+    """The syntax tree without the imports that only type checkers follow."""
+    tree = ast.parse(source)
+    tree.body = [n for n in tree.body if "if TYPE_CHECKING" not in ast.unparse(n).split("\n")[0]]
+    return tree
+
+
+def imports_of(module, parse=ast.parse):
     """Every name that a module imports, made absolute, and whether it was written relatively."""
-    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+    for node in ast.walk(parse(MODULES[module].read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from ((alias.name, False) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -45,7 +52,10 @@ def test_only_export_imports_torch():
 
 def test_no_modules_import_each_other_in_a_cycle():
     graph = {
-        module: {n if n in MODULES else n.rpartition(".")[0] for n, _ in imports_of(module)}
+        module: {
+            n if n in MODULES else n.rpartition(".")[0]
+            for n, _ in imports_of(module, without_type_hints)
+        }
         for module in MODULES
     }
     assert set(graphlib.TopologicalSorter(graph).static_order()) >= MODULES.keys()

@@ -83,7 +83,7 @@ def test_a_network_for_something_else_passes_without_the_checks_for_brains(tmp_p
         assert segmenter.segment(scan).passed
     bundle = slantrt.build(small_network(), tmp_path / "bundle", t1_head=True, **QUICK)
     with slantrt.Segmenter(bundle, device="cpu") as segmenter:
-        assert not segmenter.segment(scan).passed
+        assert not segmenter.segment(voxels(scan), np.diag([5, 7, 5, 1])).passed  # a head's size
 
 
 def test_a_branch_on_the_size_is_not_frozen_in_silence(tmp_path):

@@ -15,11 +15,15 @@ from slantrt.imaging.read import read_volume
 from slantrt.imaging.register import Registrar
 from slantrt.imaging.resample import enclosing_grid, resample, resample_labels, smooth
 from slantrt.report.metrics import compare_labels
-from slantrt.report.quality import check_scan
+from slantrt.report.quality import check_alignment, check_contrast
 from tests.support.shared import ROOT, shared
 
 TEMPLATE, MASK = (read_volume(models.default_file(f"{n}.nii.gz")) for n in ("template", "mask"))
 BRAIN = apply_affine(MASK.affine, np.argwhere(MASK.data)[::999])
+
+
+def check_scan(alignment):
+    return [*check_alignment(alignment), check_contrast(alignment, None, None)]
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +44,7 @@ def test_registration_recovers_a_tilt_far_from_the_origin(registrar, head_file, 
     assert all(check.status != "fail" for check in check_scan(found))
 
 
+@pytest.mark.slow
 def test_registration_holds_on_the_real_scans_with_the_mni305_template():
     registrar = Registrar(
         *(read_volume(shared(f"data/mni305/{n}.nii.gz")) for n in ("template", "mask"))

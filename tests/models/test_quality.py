@@ -85,8 +85,8 @@ def test_gadolinium_gets_a_warning_and_changes_little(lite):
 
 @pytest.mark.slow
 def test_a_degraded_scan_has_less_confidence(lite, example):
-    ghosted = degraded.ghosted(degraded.noisy(read_volume(models.EXAMPLE), 0.2), 0.4)
-    assert 0 < lite.segment(ghosted.data, ghosted.affine).confidence < example.confidence - 0.02
+    moved = degraded.ghosted(degraded.blurred(read_volume(models.EXAMPLE), 2), 0.4)
+    assert 0 < lite.segment(moved.data, moved.affine).confidence < example.confidence - 0.02
 
 
 @pytest.mark.slow
