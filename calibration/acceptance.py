@@ -111,7 +111,7 @@ def central_part(trial: Trial, manifest: Manifest) -> Trial:
     planes = region.swapaxes(0, tile.axes[0])
     extra = max(0, len(planes) - math.ceil(math.prod(SLANT_TILE) / planes[0].size))
     planes[extra // 2 : len(planes) - extra // 2] = True
-    return Trial(trial.input[(slice(None), *box.slices)], alone, region)
+    return Trial(trial.input[box.in_channels], alone, region)
 
 
 def check_new_bundle(bundle: Bundle, monitor: Monitor) -> Bundle:

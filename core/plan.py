@@ -43,6 +43,11 @@ class Box:
     def slices(self) -> tuple[slice, ...]:
         return tuple(map(slice, self.start, self.stop))
 
+    @property
+    def in_channels(self) -> tuple[slice, ...]:
+        """`slices` for an array (channels, x, y, z)."""
+        return slice(None), *self.slices
+
     def within(self, outer: Box) -> Box:
         """This box, counted from the corner of ``outer``."""
         return Box(triple(a - b for a, b in zip(self.start, outer.start, strict=True)), self.size)

@@ -25,7 +25,7 @@ def position_input(bundle: Bundle, tile: Tile) -> dict[str, Array]:
 
 def cut_tile(volume: Array, tile: Tile, rescale: bool) -> Array:
     """The network's input (1, channels, ...) from ``volume`` (channels, x, y, z)."""
-    crop = np.flip(volume[(slice(None), *tile.crop.slices)], tuple(a + 1 for a in tile.flip))
+    crop = np.flip(volume[tile.crop.in_channels], tuple(a + 1 for a in tile.flip))
     crop = crop.transpose(0, *(a + 1 for a in tile.axes))
     crop = np.array(crop[None], np.float32, order="C")
     if rescale:

@@ -111,7 +111,7 @@ def guided_patch(
     image: Array, images: Array, classes: Array, index: int, box: Box, count: int
 ) -> Array:
     """(1 + 2 * count, x, y, z): the scan, then image and mask of each nearest atlas patch."""
-    own, patches = image[box.slices], images[(slice(None), *box.slices)]
+    own, patches = image[box.slices], images[box.in_channels]
     distances = np.square(patches - own).sum(axis=(1, 2, 3))
     channels = [own]
     for nearest in np.argsort(distances, kind="stable")[:count]:
@@ -128,9 +128,7 @@ def atlas_input(
     canvas, tiles = np.zeros((1 + 2 * count, *plan.input_shape), np.float32), []
     for index, tile in enumerate(plan.tiles, 1):
         box = centred(region_box(classes, index), tile.box.size, atlases.box.size)
-        canvas[(slice(None), *tile.crop.slices)] = guided_patch(
-            image, images, classes, index, box, count
-        )
+        canvas[tile.crop.in_channels] = guided_patch(image, images, classes, index, box, count)
         placed = Box(triple(np.add(box.start, atlases.start)), box.size)
         tiles.append(replace(tile, box=placed, keep=placed))
     return canvas, replace(plan, tiles=tuple(tiles))

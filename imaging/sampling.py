@@ -78,10 +78,8 @@ class Sampler:
         threads: int | None,
     ) -> Array:
         """See `slantrt_heaviest`. ``merge`` must have an entry for each of 65,536 classes."""
-        arrays = classes, evidence, merge
-        classes, weights, merge = (
-            a if a is None else np.ascontiguousarray(a, np.uint16) for a in arrays
-        )
+        classes, merge = (np.ascontiguousarray(array, np.uint16) for array in (classes, merge))
+        weights = None if evidence is None else np.ascontiguousarray(evidence, np.uint16)
         assert classes.shape[3] <= _MAX_DEPTH and len(merge) == 1 << 16
         result = np.zeros(shape, np.uint16)
         arguments = (
