@@ -5,31 +5,43 @@ from __future__ import annotations
 import numpy as np
 
 from ..core.errors import InputError
+from ..core.threads import each
 from ..core.volume import Array, Volume, triple
 from .resample import block_mean, resample, smooth
 
+_PLANES = 4
 _OUTLIER = 3.0  # times the 99.9th percentile
 
 
-def clean(scan: Volume) -> tuple[Volume, list[str]]:
+def clean(scan: Volume, threads: int | None = None) -> tuple[Volume, list[str]]:
     """The scan as FP32, and a warning for each repair."""
     data, warnings = scan.data, []
     sample = data.reshape(-1)[:: max(1, data.size // 400_000) | 1]
     low, top, padding = _levels(np.sort(sample[np.isfinite(sample)]).astype(np.float64))
-    wide = data.dtype.itemsize > 4 or top - low > 1e30
-    with np.errstate(over="ignore", invalid="ignore"):
-        work: Array = np.subtract(data, low, dtype=np.float64 if wide else np.float32)
-        work /= top - low
-    if data.dtype.kind == "f" and not (finite := np.isfinite(data)).all():
-        warnings.append(f"{finite.size - finite.sum()} NaN or infinite voxels were taken as empty")
-        work[~finite] = 0
-    if padding is not None:
-        work[data == padding] = 0
-    if work.max() > _OUTLIER:
+    working = np.float64 if data.dtype.itemsize > 4 or top - low > 1e30 else np.float32
+    cleaned = scan.with_data(np.empty(data.shape, np.float32))
+
+    def clean_slab(start: int) -> tuple[int, int]:
+        """A few planes stay in the cache for all the steps. Returns the two counts of repairs."""
+        slab, missing = data[start : start + _PLANES], 0
+        with np.errstate(over="ignore", invalid="ignore"):
+            work: Array = np.subtract(slab, low, dtype=working)
+            work /= top - low
+        if data.dtype.kind == "f" and not (finite := np.isfinite(slab)).all():
+            work[~finite], missing = 0, int(finite.size - finite.sum())
+        if padding is not None:
+            work[slab == padding] = 0
         bright = work > _OUTLIER
-        warnings.append(f"{bright.sum()} extremely bright voxels were dimmed")
-        work[bright] = 1
-    cleaned = scan.with_data(np.maximum(work, 0, out=work).astype(np.float32, copy=False))
+        if dimmed := int(np.count_nonzero(bright)):
+            work[bright] = 1
+        np.maximum(work, 0, out=cleaned.data[start : start + _PLANES], casting="same_kind")
+        return missing, dimmed
+
+    missing, dimmed = np.sum(each(clean_slab, range(0, len(data), _PLANES), threads), axis=0)
+    if missing:
+        warnings.append(f"{missing} NaN or infinite voxels were taken as empty")
+    if dimmed:
+        warnings.append(f"{dimmed} extremely bright voxels were dimmed")
     if (noise := _loud_background(cleaned)) is not None:
         warnings.append("a noisy background, as MP2RAGE has, was suppressed")
         cleaned.data[noise] = 0

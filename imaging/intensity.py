@@ -28,7 +28,8 @@ def normalise(
         case "zscore-mask":
             return _zscore(data, data[mask])
         case "white":
-            return np.clip(_rescaled(data, 0, white_level(data, mask)), 0, 3)
+            data = _rescaled(data, 0, white_level(data, mask))
+            return np.asarray(np.clip(data, 0, 3, out=data))
         case "landmarks":
             data = to_landmarks(data, data[data > data.mean()], recipe.landmarks)
             return _zscore(data, data[data > data.mean()])
@@ -76,7 +77,7 @@ def _without_holes(mask: Array) -> Array:
 def white_level(data: Array, mask: Array) -> float:
     """The intensity of white matter in a T1 scan."""
     # On a fixed lattice, so that a change to one voxel of the mask changes one sample at most.
-    sample = data.reshape(-1)[::3][mask.reshape(-1)[::3]]
+    sample = data.reshape(-1)[::7][mask.reshape(-1)[::7]]
     return float(np.percentile(sample, 80)) if sample.size else 0.0
 
 

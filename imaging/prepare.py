@@ -31,7 +31,6 @@ from .intensity import normalise
 from .read import read_volume
 from .register import Alignment, Registrar
 from .resample import (
-    block_mean,
     resample,
     resample_candidates,
     resample_labels,
@@ -88,16 +87,16 @@ class Prepared:
         """Over the plan's volume: the 2x2x2 blocks within about 10 mm of the template's brain."""
         if self.brain is None:
             return None
-        coarse = block_mean(
-            self.image.with_data(self.brain), triple(np.maximum(1, 4 // self.image.spacing))
-        )
+        steps = np.maximum(1, 4 // self.image.spacing).astype(int)
+        lattice = tuple(slice(step // 2, None, step) for step in steps)
+        coarse = Volume(self.brain[lattice], self.image.affine @ grid_affine(steps, steps // 2))
         near = coarse.with_data(smooth(coarse.data, 4))
         half = (
             triple(-(-side // 2) for side in self.plan.shape),
             self.image.affine @ grid_affine(2, 0.5 - np.array(self.origin)),
         )
         blocks = resample(near, *half, extend=True).data > 0.03
-        return np.asarray(blocks.repeat(2, 0).repeat(2, 1).repeat(2, 2))
+        return np.asarray(blocks.repeat(2, 2).repeat(2, 1).repeat(2, 0))
 
 
 class Preparer:
@@ -151,7 +150,7 @@ class Preparer:
         recipe = self._manifest.recipe
         with monitor.stage("align"):
             upright = to_ras(scan)
-            cleaned, warnings = clean(upright)
+            cleaned, warnings = clean(upright, self._threads)
             alignment = self._registrar.align(cleaned)
             source = _finite(upright)[0] if recipe.intensity == "none" else cleaned
             image = self._on_grid(source, alignment.to_scan)
@@ -191,7 +190,7 @@ class Preparer:
         alignment = brain = None
         if recipe.t1_head:  # only for the quality checks
             with monitor.stage("align"):
-                alignment = self._registrar.align(clean(to_ras(scan))[0])
+                alignment = self._registrar.align(clean(to_ras(scan), self._threads)[0])
                 brain = self._brain_on(image, alignment)
         plan = self._manifest.plan_for(image.shape)
         if len(plan.tiles) == 1 and np.allclose(np.sort(image.spacing), np.sort(scan.spacing)):

@@ -232,10 +232,9 @@ def _evened(image: Volume) -> Volume:
     thick = block_mean(image.with_data(_remove_thin_layers(image.data)), (4, 4, 4))
     squares, values = (smooth(np.pad(thick.data**power, 4), 6) for power in (3, 2))
     level = (squares / (values + 1e-12))[4:-4, 4:-4, 4:-4]
-    level = thick.with_data(np.maximum(level, 0.08 * level.max() + 1e-12))
-    return image.with_data(
-        image.data / resample(level, image.shape, image.affine, extend=True).data
-    )
+    floored = thick.with_data(np.maximum(level, 0.08 * level.max() + 1e-12))
+    field = resample(floored, image.shape, image.affine, extend=True).data
+    return image.with_data(image.data / field)
 
 
 def _isotropic(volume: Volume, threads: int | None) -> Volume:

@@ -21,6 +21,7 @@ from ..core.volume import (
 from .sampling import find_sampler
 
 CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
+_PLANES = 4
 _SPLINE_REACH = 10  # voxels, beyond which a value moves a B-spline by under 2e-6 of itself
 
 
@@ -47,17 +48,23 @@ def box_corners(shape: Triple) -> Array:
 
 def block_mean(volume: Volume, factors: Triple) -> Volume:
     """Average blocks of voxels, dropping what is left over at the far ends."""
-    data = volume.data
     steps = np.minimum(factors, volume.shape)
-    for axis, step in enumerate(steps):
-        if step > 1:
-            view = np.moveaxis(data, axis, 0)
-            end = len(view) // step * step
-            total = view[0:end:step].astype(np.float32)
-            for offset in range(1, step):
-                total += view[offset:end:step]
-            total /= np.float32(step)
-            data = np.moveaxis(total, 0, axis)
+    if steps.max() == 1:
+        return volume
+    data = np.empty(volume.shape // steps, np.float32)
+    # A few planes at a time, so that the partial sums stay in the cache.
+    for start in range(0, len(data), _PLANES):
+        slab = volume.data[start * steps[0] : min(start + _PLANES, len(data)) * steps[0]]
+        for axis, step in enumerate(steps):
+            if step > 1:
+                view = np.moveaxis(slab, axis, 0)
+                end = len(view) // step * step
+                total = view[0:end:step].astype(np.float32)
+                for offset in range(1, step):
+                    total += view[offset:end:step]
+                total /= np.float32(step)
+                slab = np.moveaxis(total, 0, axis)
+        data[start : start + _PLANES] = slab
     return Volume(data, volume.affine @ grid_affine(steps, (steps - 1) / 2))
 
 

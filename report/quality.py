@@ -14,7 +14,7 @@ from ..engine.runner import NO_AGREEMENT, Fused
 from ..imaging.prepare import Prepared
 from ..imaging.register import Alignment
 from .confidence import confidence_by_region
-from .tissues import WHITE_MATTER, Tissues, is_braincolor, measure_tissues
+from .tissues import WHITE_MATTER, Tissues, is_braincolor, measure_tissues, sampled
 
 Status = Literal["pass", "warn", "fail"]
 _UNSURE = 0.7  # a confidence well below that of any sound scan
@@ -65,10 +65,10 @@ def assess(
     BrainCOLOR labels can fail for its labels, because only of those is it known what to expect.
     ``spacing`` is the scan's own voxel size in mm.
     """
-    labels, alignment = table.values.take(prepared.cropped(fused.classes)), prepared.alignment
-    agreement, confidence = {}, {}
+    lattice, alignment = sampled(prepared.image), prepared.alignment
+    classes, agreement, confidence = prepared.cropped(fused.classes), {}, {}
     if fused.agreement is not None:
-        agreement = agreement_by_region(labels, prepared.cropped(fused.agreement))
+        agreement = agreement_by_region(classes, prepared.cropped(fused.agreement), table)
     if fused.candidates is not None and prepared.plan.fusion == "probabilities":
         confidence = confidence_by_region(fused.candidates, table)
 
@@ -78,7 +78,7 @@ def assess(
     ]
     tissues = None
     if alignment and prepared.brain is not None and is_braincolor(table):
-        tissues = measure_tissues(prepared.image, labels, prepared.brain)
+        tissues = measure_tissues(prepared.image, table.values[classes[lattice]], prepared.brain)
         checks += [*check_brain(volumes, tissues), *check_confidence(confidence)]
     else:
         checks = [replace(c, status="warn") if c.status == "fail" else c for c in checks]
@@ -265,15 +265,18 @@ def _symmetry(volumes: Mapping[int, float], table: LabelTable) -> list[Check]:
     ]  # fmt: skip
 
 
-def agreement_by_region(labels: Array, agreement: Array) -> dict[int, float]:
+def agreement_by_region(classes: Array, agreement: Array, table: LabelTable) -> dict[int, float]:
     """By label value: the mean agreement of the tiles on the region's voxels, from 0 to 1."""
-    shared = (agreement != NO_AGREEMENT) & (labels != 0)
-    labels, percent = labels[shared], agreement[shared]
-    values = np.arange(256) if labels.dtype == np.uint8 else np.unique(labels)
-    index = labels if labels.dtype == np.uint8 else np.searchsorted(values, labels)
-    counts, sums = np.bincount(index), np.bincount(index, percent)
+    shared = agreement != NO_AGREEMENT
+    found, (values, region_of) = classes[shared], np.unique(table.values, return_inverse=True)
+    counts, sums = (
+        np.bincount(region_of, np.bincount(found, weights, len(table)))
+        for weights in (None, agreement[shared])
+    )
     return {
-        int(values[i]): round(float(sums[i] / counts[i] / 100), 4) for i in np.flatnonzero(counts)
+        int(value): round(float(total / count / 100), 4)
+        for value, total, count in zip(values, sums, counts, strict=True)
+        if value and count
     }
 
 

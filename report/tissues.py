@@ -46,11 +46,11 @@ def sampled(image: Volume) -> tuple[slice, ...]:
 
 
 def measure_tissues(image: Volume, labels: Array, brain: Array) -> Tissues:
-    """``labels`` and the template's mask ``brain`` are on the grid of the corrected ``image``."""
+    """``brain`` is the template's mask on the corrected ``image``; ``labels`` are `sampled`."""
     lattice = sampled(image)
     data, millilitres = image.data[lattice], image.voxel_volume / 1000
     millilitres *= image.data.size / data.size
-    labels, core = labels[lattice], smooth(brain[lattice], 6) > 0.98
+    core = smooth(brain[lattice], 6) > 0.98
 
     def level(where: Array) -> float:
         return float(np.median(data[where])) if where.any() else 0.0

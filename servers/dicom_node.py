@@ -103,6 +103,7 @@ class Node:
                 return self._discard(study, _ANSWERED)
             raise InputError("none of its series looks like a T1-weighted scan of a whole brain")
         scan = read_scan(study.images, choices=Choices(series=candidates[0]))
+        assert scan.dicom
         # A receipt reads STUDY-SERIES-IMAGES, and then "-whole" if they showed a whole brain.
         files = {file_name(header) for header in scan.dicom.headers}
         series = f"{study.name}-{hashed(candidates[0])}"
@@ -125,6 +126,7 @@ class Node:
             self._log(f"study {study.name}: {scan.volume.shape}, quality checks {outcome}")
 
     def _results(self, scan: Scan, result: Result, findings: Findings) -> Iterator[bytes]:
+        assert scan.dicom
         wanted, labels = self._settings.results, scan.volume.with_data(result.labels)
         if "seg" in wanted or "sr" in wanted:
             seg, sr = dicom_results(labels, scan.dicom, findings, self._settings.seg_form)

@@ -58,6 +58,8 @@ class HostRunner:
     ) -> None:
         self._bundle, self._limits, self._may_fall_back = bundle, limits, may_fall_back
         self.notes: list[str] = []
+        self._loaded: dict[Key, Network] = {}
+        self._plan: Plan | None = None  # that is prepared
         self._take(backend)
 
     def prepare(self, plan: Plan) -> None:
@@ -74,9 +76,8 @@ class HostRunner:
 
     def _take(self, backend: Backend) -> None:
         self._backend, self.backend, self.precision = backend, backend.name, backend.precision
-        self.kernels = backend.kernels and backend.kernels.name
-        self._loaded: dict[Key, Network] = {}
-        self._plan: Plan | None = None  # that is prepared
+        self.kernels = backend.kernels.name if backend.kernels else None
+        self._loaded, self._plan = {}, None
         self._keeps, self._room = False, 0  # all networks; bytes for one network's tensors
         self._proven: set[str] = set()
         self._proven_layers: weakref.WeakSet[Layer] = weakref.WeakSet()

@@ -33,7 +33,7 @@ def survey(bundle: Bundle, precision: str = "auto", shape: Triple | None = None)
     plan = manifest.plan_for(shape) if shape else manifest.plan
     backend = OpenVino(cpu_precision(manifest, request), request.limits.cores)
     network = load_tile(bundle, largest_tile(plan), backend)
-    kernels = backend.kernels and backend.kernels.name
+    kernels = backend.kernels.name if backend.kernels else None
     layers = (layer for section in network.program.sections for layer in section.layers[::-1])
     missing = (f"{layer.name or 'unnamed'} ({layer.kind})" for layer in layers if kernels)
     need = need_of(bundle, plan, network)

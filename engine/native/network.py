@@ -157,7 +157,7 @@ class _Tile:
         if needed.shape != program.last.shape:
             raise ValueError(f"the scores have the shape {program.last.shape}, not {needed.shape}")
         self._network, self._schedule, self._passes = network, network.schedule, network._passes
-        self._inputs = {name: np.require(v, np.float32, "CA") for name, v in inputs.items()}
+        self._inputs = {name: np.require(v, np.float32, ["C", "A"]) for name, v in inputs.items()}
         self._memory = workspace.memory("tensors", self._schedule.size)
         self._wanted = wanted = wanted_blocks(program, needed)
         self._corners = {step: corners_of(step, wanted[step]) for step in self._passes}

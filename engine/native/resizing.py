@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from ...core.volume import Array
 
 SAMPLE = np.dtype([("below", np.int32), ("above", np.int32), ("weight", np.float32)])
 COORDINATES = ("half_pixel", "pytorch_half_pixel", "asymmetric", "align_corners")
-ROUNDINGS = {
+ROUNDINGS: dict[str, Callable[[Array], Array]] = {
     "floor": np.floor,
     "ceil": np.ceil,
     "round_prefer_floor": lambda at: np.ceil(at - 0.5),
@@ -31,7 +32,8 @@ class Resizing(NamedTuple):
 
     def samples(self, voxels: Array) -> Array:
         """A `SAMPLE` for each of these target voxels, which may lie beyond the target's end."""
-        at, scale = voxels.astype(np.float32), np.float32(self.scale)
+        at: Array = voxels.astype(np.float32)
+        scale = np.float32(self.scale)
         if self.target == 1 and self.coordinates in ("pytorch_half_pixel", "align_corners"):
             at *= 0
         elif self.coordinates == "align_corners":

@@ -117,7 +117,7 @@ def _as_matrix(operation: Operation, kernels: Kernels) -> tuple[Array, Array]:
         parts = [numbers] if operation.kind == Kind.STEM else list(numbers.reshape(inputs, -1).T)
         matrix = matrix.reshape(outputs, -1, 1)
     slots = [v for p in parts for v in (p, np.full(kernels.width_of(len(p)) - len(p), -1))]
-    return np.require(matrix, np.float32, "CA"), np.concatenate(slots).astype(np.int32)
+    return np.require(matrix, np.float32, ["C", "A"]), np.concatenate(slots).astype(np.int32)
 
 
 def _float_offsets(operation: Operation, slots: Array, lanes: int) -> Array:

@@ -114,13 +114,21 @@ def _with_mirrors(plan: Plan) -> Plan:
     dealt = []
     for box, views in by_place.items():
         x, y, z = (starts[axis].index(box.start[axis]) for axis in XYZ)
-        dealt.append(views[(x + 2 * y + (4 if len(views) > 6 else 3) * z) % len(views)])
+        view = views[(x + 2 * y + (4 if len(views) > 6 else 3) * z) % len(views)]
+        dealt.append(replace(view, keep=_trimmed(box, plan.shape)))
     across, along, up = (
         tuple(min(1.0, min(i + 1, side - i) / _EDGE) ** 2 for i in range(side))
         for side in plan.tiles[0].box.size
     )
     dealt.sort(key=lambda tile: tile.network)  # so that each network is loaded once
     return Plan(plan.shape, tuple(dealt), "probabilities", taper=(across, along, up))
+
+
+def _trimmed(box: Box, shape: Triple) -> Box:
+    """Without the faces that lie inside the volume, which would cost time for little weight."""
+    start = [a and a + _EDGE // 2 for a in box.start]
+    stop = [b if b == side else b - _EDGE // 2 for b, side in zip(box.stop, shape, strict=True)]
+    return Box(triple(start), triple(np.subtract(stop, start)))
 
 
 def _position_of(tile: Tile, table: Array, grid: Triple) -> Array:
