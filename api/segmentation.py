@@ -19,7 +19,7 @@ from ..imaging.scan import Scan
 from ..report.document import Content, render_report
 from ..report.intracranial import UNKNOWN, Intracranial, measure_intracranial
 from ..report.pictures import Slices, take_slices
-from ..report.quality import Assessment, assess
+from ..report.quality import Assessment, assess, gather
 from ..report.summary import SummaryVolume, summary_volumes
 from ..report.tissues import is_braincolor
 from ..report.volumes import region_volumes
@@ -118,19 +118,18 @@ def describe(
         None if fused.agreement is None else image.with_data(prepared.cropped(fused.agreement))
     )
 
-    def judged() -> tuple[dict[int, float], Assessment]:
+    def measured() -> tuple[dict[int, float], Slices, Intracranial, str]:
         volumes = region_volumes(scan.volume.with_data(labels.data), manifest.labels)
-        return volumes, assess(prepared, fused, scan.volume.spacing, volumes, manifest.labels)
-
-    def pictured() -> tuple[Slices, Intracranial, str]:
         intracranial = UNKNOWN
         if alignment and manifest.intracranial is not None:
             cavity = prepared.cropped(fused.classes) != 0
             intracranial = measure_intracranial(image, cavity, alignment.coverage)
         slices = take_slices(image, labels, agreement, prepared.view)
-        return slices, intracranial, _fingerprint(scan.volume)
+        return volumes, slices, intracranial, _fingerprint(scan.volume)
 
-    (volumes, quality), (slices, intracranial, digest) = both(judged, pictured, threads)
+    evidence, measures = both(lambda: gather(prepared, fused, manifest.labels), measured, threads)
+    volumes, slices, intracranial, digest = measures
+    quality = assess(prepared, evidence, scan.volume.spacing, volumes, manifest.labels)
     provenance.input["sha256"] = digest
     repairs = [*scan.warnings, *prepared.warnings, *provenance.warnings()]
     return Segmentation(

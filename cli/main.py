@@ -45,6 +45,9 @@ def main() -> None:
     """The ``slantrt`` program. Unlike `execute`, it owns the process, and ends it."""
     # NumPy's matrices here are tiny, and its idle threads would spin on the networks' cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The model loads in Python while the scan is aligned in short calls to NumPy, after each of
+    # which that thread would wait the default 5 ms for Python's lock.
+    sys.setswitchinterval(0.0002)
     if not sys.warnoptions:
         warnings.simplefilter("ignore")  # libraries' remarks; ours are in the run record
     signal.signal(signal.SIGTERM, signal.default_int_handler)

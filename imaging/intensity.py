@@ -122,4 +122,5 @@ def _zscore(data: Array, sample: Array) -> Array:
 def _rescaled(data: Array, offset: float, scale: float) -> Array:
     if not scale > 0:
         raise InputError(_NOTHING)
-    return np.asarray((data - np.float32(offset)) / np.float32(scale))
+    shifted = data - np.float32(offset)
+    return np.asarray(np.divide(shifted, np.float32(scale), out=shifted))

@@ -127,23 +127,29 @@ class Preparer:
         grid = triple(scan.data[kept].shape), scan.affine @ grid_affine(1, [s.start for s in kept])
         if candidates is None:
             classes = self._split_midline(prepared.cropped(classes), prepared)
-            found = resample_labels(Volume(classes, affine), *grid, threads=self._threads)
+            found = resample_labels(Volume(classes, affine), *grid, threads=self._threads).data
+            found = labels.values[found]
         else:
             classes = self._split_midline(prepared.cropped(candidates.classes), prepared)
             # This shift sends a voxel that is midway between two planes to the later one.
             shift = [-1e-6 * (axis in back.nearest_axes) for axis in range(3)]
+            # Classes that share a label pool their evidence. Values that fit stand for themselves.
+            direct = labels.values.max() < 1 << 16 and labels.values[0] == 0
             found = resample_candidates(
                 Candidates(classes, prepared.cropped(candidates.evidence)),
                 affine @ grid_affine(1, shift),
                 *grid,
-                merge=labels.to_classes(labels.values),
+                merge=labels.values if direct else labels.to_classes(labels.values),
                 nearest_axes=back.nearest_axes,
                 threads=self._threads,
+            ).data
+            found = (
+                found.astype(labels.values.dtype, copy=False) if direct else labels.values[found]
             )
         if found.shape == scan.shape:
-            return np.asarray(labels.values[found.data])
+            return np.asarray(found)
         values = np.zeros(scan.shape, labels.values.dtype)
-        values[kept] = labels.values[found.data]
+        values[kept] = found
         return values
 
     def _with_template(self, scan: Volume, monitor: Monitor) -> Prepared:

@@ -114,7 +114,9 @@ class _Template:
         corrected, shading = self.unshaded(image, pose)
         image = corrected if shading > STRONG_SHADING else image
         tissue = _tissue_only(image, values_at(image, pose, self._interior.points))
-        return refine(tissue, scan, self._interior, pose, 16)[1]
+        few = Samples(self._interior.points[::5], self._interior.values[::5])
+        near = refine(tissue, scan, few, pose, 12)[1]  # which saves most of the costly steps
+        return refine(tissue, scan, self._interior, near, 16)[1]
 
     def unshaded(self, image: Volume, pose: Array) -> tuple[Volume, float]:
         """The image divided by the broad shading found in the brain, and the strength of that."""
@@ -275,9 +277,14 @@ def _tissue_only(image: Volume, brain_values: Array) -> Volume:
 def _remove_thin_layers(data: Array) -> Array:
     """Grey-level opening with a cube of five voxels."""
     data = smooth(data)
+    flat, pairs = data.reshape(-1), np.empty(data.size, np.float32)
     for extreme in (np.minimum, np.maximum):
         for axis in (0, 0, 1, 1, 2, 2):
-            view = np.moveaxis(data, axis, 0)
-            pairs = extreme(view[1:], view[:-1])
-            view[1:-1] = extreme(pairs[1:], pairs[:-1])
+            if data.shape[axis] > 2:
+                # Along the flat array, where NumPy is fastest, and then the faces are put back.
+                step, view = data.strides[axis] // data.itemsize, np.moveaxis(data, axis, 0)
+                faces = view[[0, -1]]
+                extreme(flat[step:], flat[:-step], out=pairs[:-step])
+                extreme(pairs[step:-step], pairs[: -2 * step], out=flat[step:-step])
+                view[[0, -1]] = faces
     return data

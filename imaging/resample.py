@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 
 import numpy as np
 
@@ -21,7 +20,6 @@ from ..core.volume import (
 from .sampling import find_sampler
 
 CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
-_PLANES = 4
 _SPLINE_REACH = 10  # voxels, beyond which a value moves a B-spline by under 2e-6 of itself
 
 
@@ -51,20 +49,13 @@ def block_mean(volume: Volume, factors: Triple) -> Volume:
     steps = np.minimum(factors, volume.shape)
     if steps.max() == 1:
         return volume
-    data = np.empty(volume.shape // steps, np.float32)
-    # A few planes at a time, so that the partial sums stay in the cache.
-    for start in range(0, len(data), _PLANES):
-        slab = volume.data[start * steps[0] : min(start + _PLANES, len(data)) * steps[0]]
-        for axis, step in enumerate(steps):
-            if step > 1:
-                view = np.moveaxis(slab, axis, 0)
-                end = len(view) // step * step
-                total = view[0:end:step].astype(np.float32)
-                for offset in range(1, step):
-                    total += view[offset:end:step]
-                total /= np.float32(step)
-                slab = np.moveaxis(total, 0, axis)
-        data[start : start + _PLANES] = slab
+    if sampler := find_sampler():
+        data = sampler.block_mean(volume.data, triple(steps))
+    else:
+        counts = volume.shape // steps
+        whole = volume.data[tuple(map(slice, counts * steps))]
+        blocks = whole.reshape(np.column_stack([counts, steps]).ravel())
+        data = blocks.mean(axis=(1, 3, 5), dtype=np.float32)
     return Volume(data, volume.affine @ grid_affine(steps, (steps - 1) / 2))
 
 
@@ -95,6 +86,8 @@ def resample(
     its edge. The result is FP32, except that order 0 keeps the type. Cubic means a B-spline.
     """
     matrix = np.linalg.inv(volume.affine) @ affine
+    if order == 0 and shape == volume.shape and np.allclose(matrix, np.eye(4), atol=1e-6):
+        return Volume(volume.data.copy(), affine)
     # Only the part that is read need be copied or filtered.
     corners, last = apply_affine(matrix, box_corners(shape)), np.array(volume.shape) - 1
     reach = _SPLINE_REACH if order == 3 else 1
@@ -163,12 +156,10 @@ def resample_candidates(
         best: Each voxel's best classes. Their edge is repeated for half a voxel, and beyond that
             lies class 0.
         source: The affine of their grid.
-        merge: For each class, the class that its evidence counts for.
+        merge: For each class, the number below 65,536 that its evidence counts for.
         nearest_axes: Axes of their grid along which the nearest plane is taken instead.
     """
-    counts_for = np.arange(1 << 16)
-    if merge is not None:
-        counts_for[: len(merge)] = merge
+    counts_for = np.arange(1 << 16) if merge is None else np.pad(merge, (0, (1 << 16) - len(merge)))
     grid = np.linalg.inv(source) @ affine, shape
     found = _heaviest(best.classes, best.evidence, counts_for, *grid, nearest_axes, threads)
     return Volume(found, affine)
@@ -224,14 +215,12 @@ def filled(mask: Volume, radius: float) -> Volume:
 def smooth(data: Array, passes: int = 1) -> Array:
     """Blur with (1, 2, 1) along each axis. A pass adds a variance of half a squared voxel."""
     data = np.array(data, np.float32, order="C")
-    flat, pairs = data.reshape(-1), np.empty(data.size, np.float32)
+    sampler = find_sampler()
     for _, axis in itertools.product(range(passes), range(3)):
-        if data.shape[axis] > 2:
-            # Along the flat array, where NumPy is fastest, and then the faces are put back.
-            step, view = math.prod(data.shape[axis + 1 :]), np.moveaxis(data, axis, 0)
-            faces, inner = view[[0, -1]], flat[step:-step]
-            np.add(flat[step:], flat[:-step], out=pairs[:-step])
-            np.add(pairs[step:-step], pairs[: -2 * step], out=inner)
-            inner *= np.float32(0.25)
-            view[[0, -1]] = faces
+        if sampler:
+            sampler.blur(data, axis)
+        else:
+            view = np.moveaxis(data, axis, 0)
+            pairs = view[1:] + view[:-1]
+            view[1:-1] = (pairs[1:] + pairs[:-1]) * np.float32(0.25)
     return data

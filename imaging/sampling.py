@@ -38,7 +38,9 @@ class Sampler:
             "nearest": (mapping, array, array, c_int32, *_PLANES),
             "linear": (mapping, array, array, *_PLANES),
             "cubic": (mapping, array, array, *_PLANES),
-            "heaviest": (mapping, array, array, c_int32, array, c_int32, array, *_PLANES),
+            "heaviest": (mapping, array, array, c_int32, array, c_int32, array, c_int32, *_PLANES),
+            "block_mean": (array, c_int32, array, array, array, *_PLANES),
+            "blur": (array, c_int64, c_int32, c_int64, array),
             "spline_filter": (array, c_int32, c_int64, *_PLANES),
             "values_and_slopes": (array, array, array, c_int64, array),
         }
@@ -81,7 +83,7 @@ class Sampler:
         classes, merge = (np.ascontiguousarray(array, np.uint16) for array in (classes, merge))
         weights = None if evidence is None else np.ascontiguousarray(evidence, np.uint16)
         assert classes.shape[3] <= _MAX_DEPTH and len(merge) == 1 << 16
-        result = np.zeros(shape, np.uint16)
+        result = np.zeros(shape, np.uint8 if merge.max() < 256 else np.uint16)
         arguments = (
             _mapping(matrix, classes, shape, False),
             classes.ctypes.data,
@@ -90,9 +92,27 @@ class Sampler:
             merge.ctypes.data,
             sum(1 << axis for axis in set(nearest_axes)),
             result.ctypes.data,
+            result.itemsize == 1,
         )
         _share(self._functions["heaviest"], arguments, shape, threads)
         return result
+
+    def block_mean(self, data: Array, steps: Triple) -> Array:
+        """The FP32 means of blocks of voxels. No step may exceed its side of ``data``."""
+        small = data.dtype in (np.uint8, np.bool_)
+        data = np.ascontiguousarray(data, None if small else np.float32)
+        result = np.empty(np.floor_divide(data.shape, steps), np.float32)
+        sizes = ((c_int32 * 3)(*size) for size in (data.shape, steps))
+        self._functions["block_mean"](
+            data.ctypes.data, small, *sizes, result.ctypes.data, 0, len(result)
+        )
+        return result
+
+    def blur(self, data: Array, axis: int) -> None:
+        """Blur a contiguous FP32 array in place with (1, 2, 1) / 4, but for its two faces."""
+        outer, inner = math.prod(data.shape[:axis]), math.prod(data.shape[axis + 1 :])
+        spare = np.empty(max(inner, data.shape[axis]), np.float32)
+        self._functions["blur"](data.ctypes.data, outer, data.shape[axis], inner, spare.ctypes.data)
 
     def values_and_slopes(self, data: Array, voxels: Array) -> Array:
         """At ``voxels`` (3, count): the trilinear value and its three slopes, as (4, count)."""
@@ -135,7 +155,7 @@ def find_sampler() -> Sampler | None:
     """None if the library was not compiled for this system."""
     for suffix in _SUFFIXES:
         try:
-            return Sampler(ctypes.CDLL(str(Path(__file__).parent / "c" / f"sampling_v1{suffix}")))
+            return Sampler(ctypes.CDLL(str(Path(__file__).parent / "c" / f"sampling_v2{suffix}")))
         except OSError:
             continue
     return None

@@ -11,7 +11,7 @@ from ..engine.blend import FULL
 # A network is surer than it should be of heads that it has never seen. This is how much larger
 # the error against manual labels is than the one expected; benchmarks/quality.py measures it.
 OPTIMISM = 1.5
-_EVERY = 3  # voxels; a third of them gives the same figures to two digits
+_EVERY = 5  # voxels; a sample is enough for an estimate
 
 
 def confidence_by_region(best: Candidates, table: LabelTable) -> dict[int, float]:

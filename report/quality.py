@@ -52,9 +52,30 @@ class Assessment:
         return [check.message for check in self.checks if check.status != "pass"]
 
 
+@dataclass(frozen=True)
+class Evidence:
+    """What the checks need from the networks' grid. `Assessment` describes the mappings."""
+
+    agreement: dict[int, float]
+    confidence: dict[int, float]
+    tissues: Tissues | None  # if the model aligns the scan and has the BrainCOLOR labels
+
+
+def gather(prepared: Prepared, fused: Fused, table: LabelTable) -> Evidence:
+    classes, agreement, confidence, tissues = prepared.cropped(fused.classes), {}, {}, None
+    if fused.agreement is not None:
+        agreement = agreement_by_region(classes, prepared.cropped(fused.agreement), table)
+    if fused.candidates is not None and prepared.plan.fusion == "probabilities":
+        confidence = confidence_by_region(fused.candidates, table)
+    if prepared.brain is not None and is_braincolor(table):
+        labels = table.values[classes[sampled(prepared.image)]]
+        tissues = measure_tissues(prepared.image, labels, prepared.brain)
+    return Evidence(agreement, confidence, tissues)
+
+
 def assess(
     prepared: Prepared,
-    fused: Fused,
+    evidence: Evidence,
     spacing: Array,
     volumes: Mapping[int, float],
     table: LabelTable,
@@ -65,24 +86,16 @@ def assess(
     BrainCOLOR labels can fail for its labels, because only of those is it known what to expect.
     ``spacing`` is the scan's own voxel size in mm.
     """
-    lattice, alignment = sampled(prepared.image), prepared.alignment
-    classes, agreement, confidence = prepared.cropped(fused.classes), {}, {}
-    if fused.agreement is not None:
-        agreement = agreement_by_region(classes, prepared.cropped(fused.agreement), table)
-    if fused.candidates is not None and prepared.plan.fusion == "probabilities":
-        confidence = confidence_by_region(fused.candidates, table)
-
+    agreement, confidence, tissues = evidence.agreement, evidence.confidence, evidence.tissues
     checks = [
         *check_regions(volumes, table),
         *check_agreement(agreement, table, prepared.plan.fusion),
     ]
-    tissues = None
-    if alignment and prepared.brain is not None and is_braincolor(table):
-        tissues = measure_tissues(prepared.image, table.values[classes[lattice]], prepared.brain)
+    if tissues:
         checks += [*check_brain(volumes, tissues), *check_confidence(confidence)]
     else:
         checks = [replace(c, status="warn") if c.status == "fail" else c for c in checks]
-    if alignment:
+    if alignment := prepared.alignment:
         of_scan = [
             *check_alignment(alignment),
             check_contrast(alignment, tissues, _mean(confidence)),

@@ -147,6 +147,53 @@ EXPORT void slantrt_values_and_slopes(const float *from, const int32_t shape[3],
     }
 }
 
+// Averages blocks of `steps` voxels of a source with this `shape`, whose elements are FP32 or, with
+// `bytes`, uint8. Voxels that are left over at the far ends are dropped.
+EXPORT void slantrt_block_mean(const void *from, int32_t bytes, const int32_t shape[3],
+                               const int32_t steps[3], float *to, int32_t first, int32_t last) {
+    const int rows = shape[1] / steps[1], length = shape[2] / steps[2], step = steps[2];
+    const float share = 1.0f / (steps[0] * steps[1] * step);
+    for (ptrdiff_t x = first; x < last; x++)
+        for (ptrdiff_t y = 0; y < rows; y++) {
+            float *restrict sums = to + (x * rows + y) * length;
+            memset(sums, 0, length * sizeof *sums);
+            for (int line = 0; line < steps[0] * steps[1]; line++) {
+                const ptrdiff_t plane = x * steps[0] + line / steps[1];
+                const ptrdiff_t at = (plane * shape[1] + y * steps[1] + line % steps[1]) * shape[2];
+                const uint8_t *small = (const uint8_t *)from + (bytes ? at : 0);
+                const float *large = (const float *)from + (bytes ? 0 : at);
+                if (step == 2 && bytes)  // the usual steps are written out, so that they vectorise
+                    for (int z = 0; z < length; z++) sums[z] += small[2 * z] + small[2 * z + 1];
+                else if (step == 2)
+                    for (int z = 0; z < length; z++) sums[z] += large[2 * z] + large[2 * z + 1];
+                else
+                    for (int z = 0; z < length * step; z++)
+                        sums[z / step] += bytes ? small[z] : large[z];
+            }
+            for (int z = 0; z < length; z++) sums[z] *= share;
+        }
+}
+
+// Blurs values (outer, length, inner) in place with (1, 2, 1) / 4 along `length`, leaving both ends
+// as they are. `spare` has room for `inner` values, and for `length` if that is more.
+EXPORT void slantrt_blur(float *values, int64_t outer, int32_t length, int64_t inner,
+                         float *restrict spare) {
+    for (; length > 2 && outer; outer--, values += length * inner) {
+        if (inner == 1) {
+            for (int k = 0; k + 1 < length; k++) spare[k] = values[k] + values[k + 1];
+            for (int k = 1; k + 1 < length; k++) values[k] = (spare[k - 1] + spare[k]) * 0.25f;
+            continue;
+        }
+        for (ptrdiff_t i = 0; i < inner; i++) spare[i] = values[i] + values[inner + i];
+        for (float *row = values + inner; row < values + (length - 1) * inner; row += inner)
+            for (ptrdiff_t i = 0; i < inner; i++) {
+                const float pair = row[i] + row[inner + i];
+                row[i] = (spare[i] + pair) * 0.25f;
+                spare[i] = pair;
+            }
+    }
+}
+
 // The cubic B-spline filter on `count` lines that start `apart` values from one another. Each has
 // `length` values that lie `step` apart, and is taken to be mirrored at both ends.
 INLINE void filter_lines(float *line, int length, ptrdiff_t step, ptrdiff_t count,
@@ -227,7 +274,8 @@ EXPORT void slantrt_cubic(const Mapping *mapping, const float *from, float *to, 
     EACH_TARGET(&map, first, last, to[index] = spline_at(from, map.source, at);)
 }
 
-// The class with the most evidence among the candidates of a cube's corners.
+// The class with the most evidence among the candidates of a cube's corners. Most have less than
+// 1/256 of the evidence of their corner's best, and are left out.
 static uint16_t heaviest(Cube cube, const uint16_t *classes, const uint16_t *evidence, int depth,
                          const uint16_t *merge) {
     uint16_t found[8 * MAX_DEPTH];
@@ -241,7 +289,8 @@ static uint16_t heaviest(Cube cube, const uint16_t *classes, const uint16_t *evi
             at += further * cube.step[a];
             weight *= further ? cube.above[a] : 1 - cube.above[a];
         }
-        for (int k = 0; k < depth && (k == 0 || evidence[at * depth + k]); k++) {
+        for (int k = 0; k < depth && (k == 0 || evidence[at * depth + k] > evidence[at * depth] >> 8);
+             k++) {
             const uint16_t class = merge[classes[at * depth + k]];
             int slot = 0;
             while (slot < count && found[slot] != class) slot++;
@@ -259,10 +308,11 @@ static uint16_t heaviest(Cube cube, const uint16_t *classes, const uint16_t *evi
 // `classes` and `evidence` are (x, y, z, depth), best first, with a depth of 1 to MAX_DEPTH. For
 // plain labels the depth is 1 and `evidence` is null.
 // `merge` maps every class that occurs to the class that it counts for. Along the axes whose bits
-// are set in `nearest`, nothing is interpolated.
+// are set in `nearest`, nothing is interpolated. `to` is uint16, or with `bytes` uint8.
 EXPORT void slantrt_heaviest(const Mapping *mapping, const uint16_t *classes,
                              const uint16_t *evidence, int32_t depth, const uint16_t *merge,
-                             int32_t nearest, uint16_t *to, int32_t first, int32_t last) {
+                             int32_t nearest, void *to, int32_t bytes, int32_t first,
+                             int32_t last) {
     const Mapping map = *mapping;
     EACH_TARGET(&map, first, last, {
         for (int a = 0; nearest && a < 3; a++)
@@ -276,6 +326,8 @@ EXPORT void slantrt_heaviest(const Mapping *mapping, const uint16_t *classes,
                           (one ^ corner[dx]) | (one ^ corner[dx + dz]) | (one ^ corner[dx + dy]) |
                           (one ^ corner[dx + dy + dz]);
         const uint16_t class = mixed ? heaviest(cube, classes, evidence, depth, merge) : merge[one];
-        if (class) to[index] = class;  // a page that is never written costs no memory
+        if (!class) continue;  // a page that is never written costs no memory
+        if (bytes) ((uint8_t *)to)[index] = class;
+        else ((uint16_t *)to)[index] = class;
     })
 }

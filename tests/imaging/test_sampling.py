@@ -82,16 +82,23 @@ def test_candidates_give_the_best_of_densely_interpolated_scores(seed, shape, ne
 
 
 @given(seeds, shapes)
-def test_labels_and_slopes_are_the_same_without_the_library(seed, shape):
+def test_labels_blurs_means_and_slopes_are_the_same_without_the_library(seed, shape):
     rng = np.random.default_rng(seed)
     labels = Volume(rng.integers(0, 4, shape).astype("u1"), np.eye(4))
     grid = random_grid(rng, np.array(shape))
     image = Volume(rng.random(np.add(shape, 1), "f4"), grid_affine(2, 0))
+    steps = tuple(rng.integers(1, 4, 3))
     points = np.vstack([rng.uniform(-5, 30, (3, 50)), np.ones(50)])
 
     def run():
         found = resampling.resample_labels(labels, *grid).data
-        return found, *affine_fit._sample(image, np.eye(4), points)
+        means = (resampling.block_mean(v, steps).data for v in (labels, image))
+        return (
+            found,
+            resampling.smooth(image.data, 2),
+            *means,
+            *affine_fit._sample(image, np.eye(4), points),
+        )
 
     for fast, slow in zip(run(), uncompiled(run), strict=True):
         np.testing.assert_allclose(fast, slow, atol=1e-5)

@@ -16,9 +16,9 @@ from slantrt.report.summary import GROUPS, summary_volumes
 @given(st.integers(0, 2**16), st.floats(0.5, 6))
 def test_true_probabilities_predict_dice(seed, sharpness):
     rng = np.random.default_rng(seed)
-    odds = np.exp(sharpness * rng.normal(size=(30, 30, 30, 4)))
+    odds = np.exp(sharpness * rng.normal(size=(36, 36, 41, 4)))
     odds /= odds.sum(axis=3, keepdims=True)
-    truth = (rng.random((30, 30, 30, 1)) > odds.cumsum(axis=3)).sum(axis=3)
+    truth = (rng.random((36, 36, 41, 1)) > odds.cumsum(axis=3)).sum(axis=3)
     order = np.argsort(-odds, axis=3)
     evidence = np.take_along_axis(odds, order, axis=3) * 65535
     best = Candidates(order.astype("u2"), evidence.astype("u2"))
