@@ -14,11 +14,14 @@ _STIFFNESS = 0.3  # cost of squared shear and uneven stretch, against the unexpl
 
 @dataclass(frozen=True, eq=False)
 class Samples:
+    """Points of a template, and its values there with a mean of 0 and a deviation of 1."""
+
     points: Array  # (count, 3), in RAS
     values: Array
 
     @classmethod
     def of(cls, image: Volume, region: Array, most: int) -> Samples:
+        """About ``most`` evenly spread voxels of ``region``, a mask on the image's grid."""
         flat = np.flatnonzero(region)
         voxels = np.unravel_index(flat[:: len(flat) // most | 1], region.shape)
         values, points = image.data[voxels], apply_affine(image.affine, np.stack(voxels, axis=1))
@@ -31,6 +34,7 @@ def in_view(scan: Volume, pose: Array, points: Array) -> Array:
 
 
 def values_at(image: Volume, pose: Array, points: Array) -> Array:
+    """The image's values at template points (n, 3), which ``pose`` maps into the scan."""
     return _sample(image, pose, _columns(points))[0]
 
 
@@ -87,7 +91,7 @@ def _normal_equations(
 
 
 def _columns(points: Array) -> Array:
-    """As (4, count), whose rows NumPy handles several times faster."""
+    """Points (n, 3) as homogeneous columns (4, n), which NumPy handles several times faster."""
     columns = np.ones((4, len(points)))
     columns[:3] = points.T
     return columns

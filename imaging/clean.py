@@ -14,7 +14,7 @@ _OUTLIER = 3.0  # times the 99.9th percentile
 
 
 def clean(scan: Volume, threads: int | None = None) -> tuple[Volume, list[str]]:
-    """The scan as FP32, and a warning for each repair."""
+    """The scan in FP32 with air at 0 and bright tissue near 1, and a warning for each repair."""
     data, warnings = scan.data, []
     sample = data.reshape(-1)[:: max(1, data.size // 400_000) | 1]
     low, top, padding = _levels(np.sort(sample[np.isfinite(sample)]).astype(np.float64))

@@ -76,7 +76,13 @@ class _Fit:
 
 
 class _Template:
-    """The samples of a template that scans are compared with."""
+    """The samples of a template that scans are compared with.
+
+    Attributes:
+        levels: Points in the brain and its rim with their values, at 2, 4 and 8 mm.
+        brain: Points (n, 3) spread over the brain, in template RAS millimetres.
+        centre: The middle of the brain, in the same space.
+    """
 
     def __init__(self, template: Volume, mask: Volume, threads: int | None) -> None:
         brain = _isotropic(mask.with_data(mask.data > 0), threads)
@@ -100,6 +106,7 @@ class _Template:
         self._detail = small.with_data(self._fine_detail(small.data))
 
     def contrast(self, image: Volume, pose: Array, threads: int | None) -> float:
+        """The correlation of the image's fine detail with the template's, within its tissue."""
         grid = self._tissue.shape, pose @ self._detail.affine
         found = self._fine_detail(resample(image, *grid, threads=threads).data)
         expected = self._detail.data
@@ -210,6 +217,7 @@ class _Matcher:
         return max(fits, key=lambda fit: fit.score)
 
     def finish(self, template: _Template, pose: Array, steps: int) -> _Fit:
+        """Refine a pose at 2 mm for at most this many steps, and measure the fit."""
         similarity, pose = refine(self._levels[0], self._scan, template.levels[0], pose, steps)
         return _Fit(pose, similarity, template.contrast(self.image, pose, self._threads))
 
@@ -221,6 +229,7 @@ class _Matcher:
     def _best(
         self, template: _Template, poses: list[Array], level: int, steps: int, keep: int
     ) -> list[Array]:
+        """Refine each pose at one level of the pyramid, and return the ``keep`` best."""
         image, samples = self._levels[level], template.levels[level]
         fits = [refine(image, self._scan, samples, pose, steps) for pose in poses]
         return [pose for _, pose in sorted(fits, key=lambda fit: -fit[0])[:keep]]
@@ -240,6 +249,7 @@ def _evened(image: Volume) -> Volume:
 
 
 def _isotropic(volume: Volume, threads: int | None) -> Volume:
+    """The volume in FP32 on a 2 mm grid along the RAS axes."""
     small = shrink(volume, _FINEST_MM)
     small = small.with_data(small.data.astype(np.float32, copy=False))
     return resample(small, *enclosing_grid(small, _FINEST_MM), threads=threads)
@@ -269,7 +279,11 @@ def _scan_pyramid(scan: Volume) -> list[Volume]:
 
 
 def _tissue_only(image: Volume, brain_values: Array) -> Volume:
-    """Blurred, with all that is darker than grey matter alike: fluid, bone, air or nothing."""
+    """The image blurred, with everything that is darker than grey matter set to one value.
+
+    Fluid, bone, air and a stripped background then look alike. ``brain_values`` are samples from
+    inside the brain, which give the level of white matter.
+    """
     white = np.percentile(brain_values, 80) or 1
     return image.with_data(smooth(np.clip(image.data / white, 0.45, 1.15)))
 

@@ -46,12 +46,12 @@ def save_arrays(path: Path, **arrays: Array) -> None:
     write_files({path: buffer.getvalue()})
 
 
-def weights_of(source: str | Path) -> dict[str, torch.Tensor]:
-    """The weights of a checkpoint, or of the first network of a bundle or a built-in model."""
+def weights_of(source: str | Path, member: int = 0) -> dict[str, torch.Tensor]:
+    """The weights of a checkpoint, or of one network of a bundle or a built-in model."""
     if Path(source).is_file():
         state = widened(load_state(Path(source)))
     else:
-        state = weights_of_bundle(Bundle(models.locate(source)))
+        state = weights_of_bundle(Bundle(models.locate(source)), member)
     return {name: torch.tensor(values) for name, values in state.items() if name not in FACTS}
 
 

@@ -38,6 +38,7 @@ class Settings:
     seed: int = 0
     axes: Triple = XYZ
     init: str | None = None
+    member: int = 0
     rate: float = 1.0
     version: str | None = None
 
@@ -95,7 +96,7 @@ def train(folder: Path, settings: Settings) -> Path:
     """Train on the cases in ``folder``, or go on from the checkpoint there, and return its path."""
     device, table, axes, steps = pick_device(), table_of(folder), settings.axes, settings.steps
     patches = Patches(folder, table)
-    initial = weights_of(settings.init) if settings.init else {}
+    initial = weights_of(settings.init, settings.member) if settings.init else {}
     # A network that has learned the cranial cavity keeps that class, even if no case shows it.
     cavity = patches.knows_cavity or len(initial.get("classify.bias", ())) == len(table) + 1
     torch.manual_seed(settings.seed)
@@ -146,6 +147,7 @@ def main() -> None:
     add("--seed", type=int)
     add("--axes", type=lambda text: triple(map("xyz".index, text)), help="an order such as yzx")
     add("--init", help="a checkpoint, a bundle or a built-in model to start from")
+    add("--member", type=int, help="which of that bundle's networks, from 0")
     add("--rate", type=float, help="scales the learning rate")
     add("--version", help="a name for the weights, which run records will carry")
     options = vars(parser.parse_args())

@@ -306,7 +306,10 @@ def weights_of_bundle(bundle: Bundle, index: int = 0) -> State:
     """The checkpoint from which one of a bundle's networks was built, rounded to FP16."""
     import onnx
 
-    name = sorted(bundle.manifest.networks)[index % len(bundle.manifest.networks)]
+    names = sorted(bundle.manifest.networks)
+    if not 0 <= index < len(names):
+        raise InputError(f"{bundle.folder}: has no network {index}; use 0 to {len(names) - 1}")
+    name = names[index]
     if POSITIONS not in bundle.manifest.files or f"{name}.table" not in bundle.positions:
         raise InputError(f"{bundle.folder}: cannot be trained further; start from its checkpoint")
     graphs = bundle.manifest.networks[name].graphs
