@@ -7,6 +7,9 @@
 for a few minutes on a CPU. The labels are then good enough to compare two programs, and no more.
 """
 
+# nnunetv2 lives in an environment of its own, because it would replace our PyTorch.
+# pyright: reportMissingImports=false
+
 from __future__ import annotations
 
 import argparse

@@ -37,7 +37,7 @@ class Recipe:
     bias_correction: bool = True
     grid: Triple | None = None  # template space: its field of view is resampled to this shape
     spacing: float = 1.0  # native space: voxel size in mm
-    interpolation: Literal["linear", "cubic"] = "linear"  # of the scan onto the networks' grid
+    interpolation: Literal["linear", "cubic"] = "linear"  # onto the networks' grid, and back
     landmarks: tuple[float, ...] = ()
     atlas_patches: int = 0  # M-FCN: how many atlas patches accompany each patch of the scan
     percentiles: tuple[float, float] = DEFAULT_PERCENTILES  # of the intensity rule "percentile"

@@ -141,6 +141,7 @@ class Preparer:
                 *grid,
                 merge=labels.values if direct else labels.to_classes(labels.values),
                 nearest_axes=back.nearest_axes,
+                cubic=self._manifest.recipe.interpolation == "cubic",
                 threads=self._threads,
             ).data
             found = (

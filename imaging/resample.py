@@ -134,8 +134,8 @@ def resample_labels(
     padded, values = np.pad(labels.data, 1), None
     if padded.max() >= 1 << 16:
         values, padded = np.unique(padded, return_inverse=True)
-    matrix = np.linalg.inv(labels.affine @ grid_affine(1, -1)) @ affine
-    found = _heaviest(padded[..., None], None, np.arange(1 << 16), matrix, shape, (), threads)
+    grid = np.linalg.inv(labels.affine @ grid_affine(1, -1)) @ affine, shape
+    found = _heaviest(padded[..., None], None, np.arange(1 << 16), *grid, (), False, threads)
     found = found if values is None else values[found]
     return Volume(found.astype(labels.data.dtype, copy=False), affine)
 
@@ -148,6 +148,7 @@ def resample_candidates(
     *,
     merge: Array | None = None,
     nearest_axes: tuple[int, ...] = (),
+    cubic: bool = False,
     threads: int | None = None,
 ) -> Volume:
     """Give each voxel of a grid the class with the most trilinearly interpolated evidence.
@@ -158,10 +159,13 @@ def resample_candidates(
         source: The affine of their grid.
         merge: For each class, the number below 65,536 that its evidence counts for.
         nearest_axes: Axes of their grid along which the nearest plane is taken instead.
+        cubic: Where a second class has more than half the evidence of the first, let cubic
+            convolution decide between the two. It keeps thin structures that trilinear
+            interpolation blurs away.
     """
     counts_for = np.arange(1 << 16) if merge is None else np.pad(merge, (0, (1 << 16) - len(merge)))
     grid = np.linalg.inv(source) @ affine, shape
-    found = _heaviest(best.classes, best.evidence, counts_for, *grid, nearest_axes, threads)
+    found = _heaviest(best.classes, best.evidence, counts_for, *grid, nearest_axes, cubic, threads)
     return Volume(found, affine)
 
 
@@ -172,11 +176,13 @@ def _heaviest(
     matrix: Array,
     shape: Triple,
     nearest_axes: tuple[int, ...],
+    cubic: bool,
     threads: int | None,
 ) -> Array:
     """`Sampler.heaviest`, or the same in NumPy where that was not compiled."""
     if sampler := find_sampler():
-        return sampler.heaviest(classes, evidence, merge, matrix, shape, nearest_axes, threads)
+        options = nearest_axes, cubic, threads
+        return sampler.heaviest(classes, evidence, merge, matrix, shape, *options)
     size, result = np.array(classes.shape[:3]), np.zeros(shape, np.uint16)
 
     def plane(x: int) -> None:
@@ -196,10 +202,31 @@ def _heaviest(
         met, chosen = merge[classes[corners]].reshape(rows), merge[winners[:, 0]]
         totals = np.einsum("vij,vj->vi", met[:, :, None] == met[:, None], amounts.reshape(rows))
         chosen[mixed] = met[np.arange(len(mixed)), totals.argmax(axis=1)]
+        if cubic and evidence is not None:
+            others = totals * (met != chosen[mixed, None])
+            close = others.max(axis=1) > totals.max(axis=1) / 2
+            at, rivals = mixed[close], met[close, others[close].argmax(axis=1)]
+            lead = _cubic_lead(Candidates(classes, evidence), merge, points[at], rivals, chosen[at])
+            chosen[at] = np.where(lead > 0, rivals, chosen[at])
         result[x].reshape(-1)[inside] = chosen
 
     each(plane, range(shape[0]), threads)
     return result
+
+
+def _cubic_lead(best: Candidates, merge: Array, points: Array, one: Array, other: Array) -> Array:
+    """By how much cubic convolution gives class ``one`` (n,) more evidence at ``points`` (n, 3)."""
+    t = points % 1
+    u = 1 - t
+    near = (1.25 * t - 2.25) * t * t + 1, (1.25 * u - 2.25) * u * u + 1
+    weights = np.stack([-0.75 * t * u * u, *near, -0.75 * u * t * t], axis=2)
+    last = np.subtract(best.classes.shape[:3], 1)[:, None]
+    x, y, z = np.clip(points.astype(np.intp)[..., None] + np.arange(-1, 3), 0, last).swapaxes(0, 1)
+    around = x[:, :, None, None], y[:, None, :, None], z[:, None, None, :]
+    met = merge[best.classes[around]].T
+    signs = ((met == one).astype(np.int8) - (met == other)).T
+    leads = (signs * best.evidence[around]).sum(axis=4)
+    return np.asarray(np.einsum("nxyz,nx,ny,nz->n", leads, *weights.swapaxes(0, 1)))
 
 
 def filled(mask: Volume, radius: float) -> Volume:

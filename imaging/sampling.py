@@ -33,12 +33,12 @@ class Sampler:
     """Each ``matrix`` is 4x4, from the target's voxel indices to the source's."""
 
     def __init__(self, library: ctypes.CDLL) -> None:
-        mapping, array = ctypes.POINTER(_Mapping), c_void_p
+        mapping, array, flags = ctypes.POINTER(_Mapping), c_void_p, (c_int32, c_int32)
         signatures = {
             "nearest": (mapping, array, array, c_int32, *_PLANES),
             "linear": (mapping, array, array, *_PLANES),
             "cubic": (mapping, array, array, *_PLANES),
-            "heaviest": (mapping, array, array, c_int32, array, c_int32, array, c_int32, *_PLANES),
+            "heaviest": (mapping, array, array, c_int32, array, *flags, array, c_int32, *_PLANES),
             "block_mean": (array, c_int32, array, array, array, *_PLANES),
             "blur": (array, c_int64, c_int32, c_int64, array),
             "spline_filter": (array, c_int32, c_int64, *_PLANES),
@@ -77,6 +77,7 @@ class Sampler:
         matrix: Array,
         shape: Triple,
         nearest_axes: tuple[int, ...],
+        cubic: bool,
         threads: int | None,
     ) -> Array:
         """See `slantrt_heaviest`. ``merge`` must have an entry for each of 65,536 classes."""
@@ -91,6 +92,7 @@ class Sampler:
             classes.shape[3],
             merge.ctypes.data,
             sum(1 << axis for axis in set(nearest_axes)),
+            cubic and weights is not None,
             result.ctypes.data,
             result.itemsize == 1,
         )

@@ -274,10 +274,54 @@ EXPORT void slantrt_cubic(const Mapping *mapping, const float *from, float *to, 
     EACH_TARGET(&map, first, last, to[index] = spline_at(from, map.source, at);)
 }
 
+// Each voxel's best classes. `classes` and `evidence` are (x, y, z, depth), best first, with a
+// depth of 1 to MAX_DEPTH. For plain labels the depth is 1 and `evidence` is null. `merge` maps
+// every class that occurs to the class that it counts for.
+typedef struct {
+    const uint16_t *classes, *evidence, *merge;
+    int depth;
+} Candidates;
+
+// Keys' cubic convolution with a = -3/4: the weights of four voxels for a point that lies `t` of
+// the way from the second to the third.
+INLINE Four convolution_weights(float t) {
+    const float u = 1 - t;
+    return (Four){-0.75f * t * u * u, (1.25f * t - 2.25f) * t * t + 1,
+                  (1.25f * u - 2.25f) * u * u + 1, -0.75f * u * t * t};
+}
+
+// By how much cubic convolution gives class `one` more evidence than class `other` at a point.
+static float cubic_lead(const Candidates *from, const int32_t shape[3], const double at[3],
+                        uint16_t one, uint16_t other) {
+    Four weights[3];
+    ptrdiff_t offsets[3][4], stride = from->depth;
+    for (int a = 2; a >= 0; stride *= shape[a--]) {
+        weights[a] = convolution_weights((float)(at[a] - (int)at[a]));
+        for (int n = 0; n < 4; n++) offsets[a][n] = clamp((int)at[a] + n - 1, shape[a] - 1) * stride;
+    }
+    float lead = 0;
+    for (int line = 0; line < 16; line++) {
+        float along = 0;
+        for (int z = 0; z < 4; z++) {
+            const ptrdiff_t voxel = offsets[0][line >> 2] + offsets[1][line & 3] + offsets[2][z];
+            int here = 0;
+            for (int k = 0; k < from->depth; k++) {
+                const uint16_t class = from->merge[from->classes[voxel + k]];
+                here += ((class == one) - (class == other)) * from->evidence[voxel + k];
+            }
+            along += weights[2][z] * here;
+        }
+        lead += weights[0][line >> 2] * weights[1][line & 3] * along;
+    }
+    return lead;
+}
+
 // The class with the most evidence among the candidates of a cube's corners. Most have less than
-// 1/256 of the evidence of their corner's best, and are left out.
-static uint16_t heaviest(Cube cube, const uint16_t *classes, const uint16_t *evidence, int depth,
-                         const uint16_t *merge) {
+// 1/256 of the evidence of their corner's best, and are left out. `rival` becomes the second
+// class if that has more than half as much, and otherwise the first.
+static uint16_t heaviest(const Candidates *from, Cube cube, uint16_t *rival) {
+    const uint16_t *classes = from->classes, *evidence = from->evidence, *merge = from->merge;
+    const int depth = from->depth;
     uint16_t found[8 * MAX_DEPTH];
     float totals[8 * MAX_DEPTH];
     int count = 0, best = 0;
@@ -299,20 +343,24 @@ static uint16_t heaviest(Cube cube, const uint16_t *classes, const uint16_t *evi
         }
     }
     for (int slot = 1; slot < count; slot++) best = totals[slot] > totals[best] ? slot : best;
+    float second = totals[best] / 2;
+    *rival = found[best];
+    for (int slot = 0; slot < count; slot++)
+        if (slot != best && totals[slot] > second) second = totals[slot], *rival = found[slot];
     return found[best];
 }
 
 // Gives each target voxel the class with the most trilinearly interpolated evidence. Of equal
-// classes, it takes the one met first.
+// classes, it takes the one met first. With `cubic`, which needs `evidence`, cubic convolution
+// decides between that class and a close rival.
 //
-// `classes` and `evidence` are (x, y, z, depth), best first, with a depth of 1 to MAX_DEPTH. For
-// plain labels the depth is 1 and `evidence` is null.
-// `merge` maps every class that occurs to the class that it counts for. Along the axes whose bits
-// are set in `nearest`, nothing is interpolated. `to` is uint16, or with `bytes` uint8.
+// `Candidates` describes the first arrays. Along the axes whose bits are set in `nearest`, nothing
+// is interpolated. `to` is uint16, or with `bytes` uint8.
 EXPORT void slantrt_heaviest(const Mapping *mapping, const uint16_t *classes,
                              const uint16_t *evidence, int32_t depth, const uint16_t *merge,
-                             int32_t nearest, void *to, int32_t bytes, int32_t first,
+                             int32_t nearest, int32_t cubic, void *to, int32_t bytes, int32_t first,
                              int32_t last) {
+    const Candidates from = {classes, evidence, merge, depth};
     const Mapping map = *mapping;
     EACH_TARGET(&map, first, last, {
         for (int a = 0; nearest && a < 3; a++)
@@ -325,7 +373,10 @@ EXPORT void slantrt_heaviest(const Mapping *mapping, const uint16_t *classes,
         const int mixed = (one ^ corner[dz]) | (one ^ corner[dy]) | (one ^ corner[dy + dz]) |
                           (one ^ corner[dx]) | (one ^ corner[dx + dz]) | (one ^ corner[dx + dy]) |
                           (one ^ corner[dx + dy + dz]);
-        const uint16_t class = mixed ? heaviest(cube, classes, evidence, depth, merge) : merge[one];
+        uint16_t class = merge[one], rival = class;
+        if (mixed) class = heaviest(&from, cube, &rival);
+        if (cubic && rival != class && cubic_lead(&from, map.source, at, rival, class) > 0)
+            class = rival;
         if (!class) continue;  // a page that is never written costs no memory
         if (bytes) ((uint8_t *)to)[index] = class;
         else ((uint16_t *)to)[index] = class;

@@ -81,6 +81,39 @@ def test_candidates_give_the_best_of_densely_interpolated_scores(seed, shape, ne
         assert np.mean(found != dense.argmax(axis=0) * inside) < 0.01
 
 
+@given(seeds, st.tuples(*[st.integers(2, 14)] * 2))
+def test_a_close_call_is_decided_as_by_bicubic_interpolation(seed, sides):
+    torch = pytest.importorskip("torch")
+    first = np.random.default_rng(seed).integers(25000, 40000, sides)
+    scores = np.stack([first, 65001 - first], -1)[None].repeat(3, 0)
+    best = Candidates(*(a.astype("u2") for a in (np.argsort(-scores), -np.sort(-scores))))
+    fine, affine = (1, *np.multiply(sides, 3)), grid_affine(1 / 3, (0.4, -1 / 3, -1 / 3))
+    planes = torch.from_numpy(scores[0].transpose(2, 0, 1).astype(float))[None]
+    dense = torch.nn.functional.interpolate(planes, scale_factor=3, mode="bicubic")[0].numpy()
+    # Only a voxel between source voxels of different classes is decided at all.
+    y, z = (np.arange(3 * side - 3) // 3 for side in sides)
+    corners = [(first > 32500)[np.ix_(y + a, z + b)] for a in (0, 1) for b in (0, 1)]
+    decided = np.pad(np.any(corners, 0) != np.all(corners, 0), ((1, 2), (1, 2)))
+    decided[1::3] = decided[:, 1::3] = False
+    decided &= np.abs(dense[0] - dense[1]) > 1
+
+    def run():
+        return resampling.resample_candidates(best, np.eye(4), fine, affine, cubic=True).data[0]
+
+    for found in (run(), uncompiled(run)):
+        np.testing.assert_array_equal(found[decided], dense.argmax(axis=0)[decided])
+
+
+def test_cubic_convolution_keeps_a_sheet_that_trilinear_interpolation_loses():
+    sheet = np.array([0, 0, 56000, 0, 0]).reshape(5, 1, 1)
+    scores = np.stack([65535 - sheet, sheet], -1)
+    best = Candidates(*(a.astype("u2") for a in (np.argsort(-scores), -np.sort(-scores))))
+    grid = np.eye(4), (4, 1, 1), grid_affine(1, (0.45, 0, 0))
+    assert not resampling.resample_candidates(best, *grid).data.any()
+    found = resampling.resample_candidates(best, *grid, cubic=True).data
+    assert found.ravel().tolist() == [0, 0, 1, 0]
+
+
 @given(seeds, shapes)
 def test_labels_blurs_means_and_slopes_are_the_same_without_the_library(seed, shape):
     rng = np.random.default_rng(seed)

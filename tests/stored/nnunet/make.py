@@ -4,6 +4,9 @@ Run it with an interpreter that has nnunetv2. The stored files come from version
 are random, and the scans are blurred noise.
 """
 
+# nnunetv2 lives in an environment of its own, because it would replace our PyTorch.
+# pyright: reportMissingImports=false
+
 import json
 import shutil
 from pathlib import Path
