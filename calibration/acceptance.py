@@ -74,7 +74,10 @@ def judge(
     monitor: Monitor,
     smallest: int = 0,
 ) -> Verdict:
-    """Dice is averaged over each scan's regions of ``smallest`` voxels or more, then over scans."""
+    """Compare a precision's labels with the FP32 ``references``, and accept or reject it.
+
+    Dice is averaged over each scan's regions of ``smallest`` voxels or more, then over scans.
+    """
     try:
         found = labels_in(bundle, precision, trials, monitor)
     except DeviceError as error:

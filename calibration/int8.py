@@ -93,7 +93,7 @@ def _spare_other_readers(model: onnx.ModelProto, quantised: set[str]) -> None:
 def quantised_bundle(
     bundle: Bundle, layers: Mapping[str, Collection[str]], ranges: Mapping[str, Ranges]
 ) -> Bundle:
-    """With INT8 graphs for the networks that ``layers`` names, in place of any earlier ones."""
+    """Write INT8 graphs for the networks that ``layers`` names, in place of any earlier ones."""
     for stale in bundle.folder.glob("*.int8.*"):
         stale.unlink()
     store, networks = GraphStore(bundle.folder), dict(bundle.manifest.networks)

@@ -31,7 +31,11 @@ _NETWORK_FILE = re.compile(r"(?!.*\.(body|step\d+)\.onnx$).*\.(onnx|bin)")
 
 
 class Bundle:
-    """Each file is checked against its checksum when it is first used."""
+    """A model as a folder: its manifest, networks, template and other data.
+
+    Opening it checks the manifest. Every other file is checked against its checksum when it is
+    first used.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -62,6 +66,7 @@ class Bundle:
             raise self._damaged(f"{MANIFEST} does not match its checksum")
 
     def file(self, name: str) -> Path:
+        """The path of a file that the manifest lists, once its checksum is verified."""
         if name not in self.manifest.files:
             raise self._damaged(f"the manifest does not list {name}")
         path = self._locate(name)
@@ -78,19 +83,21 @@ class Bundle:
         return self.file(name)
 
     def arrays(self, name: str) -> dict[str, Array]:
+        """The arrays of one of the bundle's .npz files, by name."""
         with np.load(self.file(name), allow_pickle=False) as saved:
             return dict(saved)
 
     @cached_property
     def probes(self) -> dict[str, Array]:
+        """The self-tests' input, and each network's stored answer. See engine/probe.py."""
         return self.arrays(PROBES)
 
     @cached_property
     def positions(self) -> dict[str, Array]:
-        """By `Tile.position`: a graph's FP32 input ``position``, (1, channels, a, b, c).
+        """The graphs' FP32 input ``position``, (1, channels, a, b, c), by `Tile.position`.
 
-        It tells a network where its tile lies, and is passed on unchanged. A network's probe
-        uses that of its first tile in the manifest's plan.
+        It tells a network where its tile lies, and is passed on unchanged. A network's probe uses
+        that of its first tile in the manifest's plan.
         """
         return {name: code.astype(np.float32) for name, code in self.arrays(POSITIONS).items()}
 
@@ -123,7 +130,7 @@ def write_manifest(folder: Path, manifest: Manifest) -> Bundle:
 
 
 def check_replaceable(folder: Path) -> None:
-    """A new bundle may take the place of nothing, of an empty folder, or of a bundle alone."""
+    """Raise `InputError` if writing a new bundle into this folder would lose anything else."""
     if not folder.exists():
         return
     try:
@@ -142,5 +149,5 @@ def check_replaceable(folder: Path) -> None:
 
 
 def checksum(stored: dict[str, Any]) -> str:
-    """Of a manifest's decoded JSON, without the keys ``format`` and ``checksum``."""
+    """The SHA-256 of a manifest's decoded JSON, without its ``format`` and ``checksum``."""
     return hashlib.sha256(json.dumps(stored, sort_keys=True).encode()).hexdigest()

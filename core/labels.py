@@ -71,7 +71,7 @@ class Label:
 
 @dataclass(frozen=True)
 class LabelTable:
-    """``classes[i]`` is the label of a network's class ``i``. Classes may share a label."""
+    """The label of each of a network's classes, in their order. Classes may share a label."""
 
     classes: tuple[Label, ...]
 

@@ -61,6 +61,7 @@ class Recipe:
 
     @classmethod
     def of_steps(cls, steps: tuple[Step, ...], t1_head: bool) -> Recipe:
+        """The recipe of a network that was trained elsewhere, from its own preprocessing."""
         return cls("native", "none", bias_correction=False, steps=steps, t1_head=t1_head)
 
     @property
@@ -100,7 +101,11 @@ class Graphs:
 
 @dataclass(frozen=True)
 class Network:
-    """One network of a bundle. Its probe is a small input whose FP32 scores are stored."""
+    """One network of a bundle.
+
+    Its probe is a small input whose FP32 scores the bundle stores, so that a device can be tested
+    before it is trusted.
+    """
 
     graphs: Graphs
     classes: tuple[int, ...]  # the class of each output channel
@@ -110,6 +115,7 @@ class Network:
     keep_fp32: tuple[str, ...] = ()  # tensors whose range FP16 cannot hold
 
     def variant(self, precision: str) -> Graphs:
+        """The files to load for this precision."""
         if precision != "int8":
             return self.graphs
         if self.int8 is None:
@@ -175,11 +181,15 @@ class Manifest:
         return tuple(self.opposite[c] for c in classes) if tile.swap_sides else classes
 
     def accepts(self, precision: str) -> bool:
+        """Whether this precision has passed its check against FP32."""
         verdict = self.verdicts.get(precision)
         return precision == "fp32" or (verdict is not None and verdict.accepted)
 
     def part_size(self, plan: Plan) -> Triple | None:
-        """About one SLANT tile, if the tiles are larger and the networks would take a part too."""
+        """The size of a crop that can stand in for a large tile, or None if there is none.
+
+        Checks and calibration use it to save time and memory. It is about one SLANT tile.
+        """
         tile = plan.tiles[0]
         # A graph that takes only one size has its probe at that size.
         fixed = any(n.probe_shape == tile.network_shape for n in self.networks.values())

@@ -59,7 +59,7 @@ class Box:
 
 @dataclass(frozen=True)
 class Tile:
-    """One pass of one network."""
+    """One evaluation of one network, on one box of the volume."""
 
     network: str
     box: Box  # where its answer lies in the volume
@@ -72,15 +72,17 @@ class Tile:
 
     @property
     def crop(self) -> Box:
+        """The box of the prepared scan that is the network's input."""
         return Box(self.source or self.box.start, self.box.size)
 
     @property
     def network_shape(self) -> Triple:
+        """The box's size in the network's own axis order."""
         return triple(self.box.size[axis] for axis in self.axes)
 
     @property
     def key(self) -> Key:
-        """Tiles with one key can share a compiled network."""
+        """The network's name and input size. Tiles with one key can share a compiled network."""
         return self.network, self.network_shape
 
 
@@ -122,6 +124,7 @@ class Plan:
 
     @property
     def input_shape(self) -> Triple:
+        """The size of the prepared scan, which is `shape` unless tiles have a ``source``."""
         if all(tile.source is None for tile in self.tiles):
             return self.shape
         return triple(max(tile.crop.stop[axis] for tile in self.tiles) for axis in XYZ)
@@ -183,6 +186,7 @@ class Windows:
         return triple(map(max, shape, self.size)) if self.size else self.rounded_up(shape)
 
     def rounded_up(self, shape: Triple) -> Triple:
+        """The smallest shape that holds this one, and whose sides the network takes."""
         return triple(side + -side % self.multiple for side in shape)
 
     def plan(self, like: Plan, shape: Triple) -> Plan:

@@ -13,13 +13,14 @@ Triple = tuple[int, int, int]
 
 
 def triple(values: Any) -> Triple:
+    """Three whole numbers as a tuple, such as a shape or a voxel index."""
     x, y, z = (int(value) for value in values)
     return x, y, z
 
 
 @dataclass(frozen=True, eq=False)
 class Volume:
-    """``data[i, j, k]`` lies at ``affine @ (i, j, k, 1)``, in RAS millimetres."""
+    """An image whose voxel ``data[i, j, k]`` lies at ``affine @ (i, j, k, 1)``, in RAS mm."""
 
     data: Array
     affine: Array
@@ -30,10 +31,12 @@ class Volume:
 
     @property
     def spacing(self) -> Array:
+        """The voxel's three sides in mm."""
         return np.asarray(np.linalg.norm(self.affine[:3, :3], axis=0))
 
     @property
     def voxel_volume(self) -> float:
+        """The volume of one voxel in cubic millimetres."""
         return float(abs(np.linalg.det(self.affine[:3, :3])))
 
     def with_data(self, data: Array) -> Volume:

@@ -49,6 +49,8 @@ class Measurement:
 
 @dataclass(frozen=True)
 class Row:
+    """One back end's line in the benchmark: its measurement, or else why it failed."""
+
     device: str
     backend: str
     measurement: Measurement | None

@@ -47,7 +47,11 @@ Status = Literal["ok", "absent", "FAULT"]
 
 @dataclass(frozen=True)
 class Finding:
-    """``absent`` is something optional. A ``FAULT`` is something present that does not work."""
+    """One line of `slantrt doctor`.
+
+    The status ``absent`` marks something optional that is missing. ``FAULT`` marks something that
+    is present and does not work.
+    """
 
     status: Status
     subject: str
@@ -62,7 +66,7 @@ def _attempt(subject: str, test: Callable[[], str], otherwise: Status = "FAULT")
 
 
 def _failure(subject: str, error: Exception, otherwise: Status) -> Finding:
-    """``otherwise`` is the status of an expected error whose type does not settle it."""
+    """Report an error. ``otherwise`` is the status if the error's type does not settle it."""
     if not isinstance(error, SlantError):
         return Finding("FAULT", subject, f"{describe_failure(error)}; reinstall it")
     if isinstance(error, DriverTooOld):

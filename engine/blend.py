@@ -48,7 +48,7 @@ class TileWeights:
             self._total[tile.keep.slices] += self._weights(tile)
 
     def shares(self, tile: Tile) -> Array:
-        """Over ``tile.box``: its part of all the weight, which is 0 outside its ``keep``."""
+        """The tile's share of the weight at each voxel of its box; 0 outside its ``keep``."""
         shares = np.zeros(tile.box.size, np.float32)
         kept = shares[tile.keep.within(tile.box).slices]
         np.divide(self._weights(tile), self._total[tile.keep.slices], out=kept)

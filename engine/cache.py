@@ -23,6 +23,8 @@ def _digest(content: bytes) -> str:
 
 @dataclass(frozen=True)
 class Entry:
+    """One cached file, named by ``name`` and by a digest of all that it is ``made_from``."""
+
     name: str
     made_from: tuple[object, ...]
     suffix: str
@@ -35,6 +37,7 @@ class Entry:
         return sorted(folder.glob(f"{self.stem}.*.{self.suffix}"))
 
     def read(self, folders: Sequence[Path]) -> tuple[Path, bytes] | None:
+        """The path and content of the first sound copy in these folders, if there is one."""
         for folder in folders:
             for path in self._candidates(folder):
                 with contextlib.suppress(OSError):
@@ -44,6 +47,7 @@ class Entry:
         return None
 
     def write(self, folder: Path, content: bytes) -> Path:
+        """Store the content in place of any earlier one, and return its path."""
         path = folder / f"{self.stem}.{_digest(content)}.{self.suffix}"
         earlier = set(self._candidates(folder)) - {path}
         write_files({path: content})

@@ -1,7 +1,7 @@
-"""The fusion rules on the host. gpu/kernels.cu has their twins.
+"""The rules that fuse overlapping tiles, on the host. gpu/kernels.cu has the same for a GPU.
 
-A network hands over its scores a few thousand voxels at a time, in its own axis order, so no
-rule ever sees a whole tile of scores.
+A network hands over its scores a few thousand voxels at a time, in its own axis order, so no rule
+ever sees a whole tile of scores.
 """
 
 from __future__ import annotations
@@ -44,7 +44,10 @@ def _spreading(classes: Array, count: int) -> Array | None:
 
 
 class Fusion(ABC):
-    """For each tile in order, call `begin`, then `put` until it is done, then `end`."""
+    """Combines the answers of a plan's tiles into one class for each voxel.
+
+    For each tile in order, call `begin`, then `put` until the tile is done, then `end`.
+    """
 
     def __init__(self, plan: Plan, classes: int) -> None:
         self._plan, self._dtype = plan, np.min_scalar_type(classes - 1)
@@ -55,7 +58,10 @@ class Fusion(ABC):
         return 8 * math.prod(plan.shape) + 2 * sum(tile.box.voxels for tile in plan.tiles)
 
     def begin(self, tile: Tile, classes: tuple[int, ...]) -> Array:
-        """Return which voxels of the network's output are wanted."""
+        """Start a tile, and return a mask of the voxels of the network's output that count.
+
+        ``classes`` gives the class of each output channel.
+        """
         self._tile, self._classes = tile, np.array(classes, self._dtype)
         return to_network(self._begin(), tile)
 
@@ -101,7 +107,7 @@ class MajorityVote(Fusion):
         self._votes[voxels] = self._classes[best_of(scores)[0]]
 
     def put_map(self, channels: Array, where: Array | bool = True) -> None:
-        """In place of `put`: the best channels, in the shape of the network's output."""
+        """Take the best channel of every voxel of the network's output, in place of `put`."""
         np.copyto(self._votes.reshape(channels.shape), self._classes.take(channels), where=where)
 
     def end(self) -> None:
@@ -112,7 +118,11 @@ class MajorityVote(Fusion):
 
 
 class MeanProbability(Fusion):
-    """Sums are 16-bit integers: half the memory of floats, and the same in any order."""
+    """Each voxel takes the class with the highest mean probability over its tiles.
+
+    The sums are 16-bit integers, which take half the memory of floats and are the same in any
+    order.
+    """
 
     def __init__(self, plan: Plan, classes: int) -> None:
         super().__init__(plan, classes)
@@ -154,7 +164,7 @@ class WeightedMean(Fusion):
         self._shares: Array | None = None
 
     def shares(self, needed: Array | bool = True) -> Array:
-        """As the network sees the tile: its part of the weight where ``needed``, and else 0."""
+        """The tile's share of the weight at each ``needed`` voxel, in the network's axes."""
         shares = to_network(self._weights.shares(self._tile), self._tile)
         shares *= needed
         return shares
@@ -180,7 +190,7 @@ class WeightedMean(Fusion):
 
 
 class WeightedProbabilities(WeightedMean):
-    """`Blend` holds the sums."""
+    """A weighted mean of the tiles' probabilities, whose sums a `Blend` holds."""
 
     def __init__(self, plan: Plan, classes: int) -> None:
         super().__init__(plan, classes)
@@ -201,7 +211,7 @@ class WeightedProbabilities(WeightedMean):
         self.put_best(voxels, *evidence_of(scores))
 
     def put_best(self, voxels: Voxels, channels: Array, evidence: Array) -> None:
-        """In place of `put`: what `evidence_of` makes of the scores."""
+        """Take what `evidence_of` makes of the scores, in place of `put`."""
         kept, at, shares = self._locate(voxels)
         rows = np.ravel_multi_index(at, self._plan.shape)
         self._blend.add(rows, self._classes[channels[kept]], evidence[kept], shares)
@@ -211,7 +221,7 @@ class WeightedProbabilities(WeightedMean):
 
 
 class WeightedLogits(WeightedMean):
-    """`LogitSums` holds the sums."""
+    """A weighted mean of the tiles' logits, whose sums a `LogitSums` holds."""
 
     def __init__(self, plan: Plan, classes: int) -> None:
         super().__init__(plan, classes)
@@ -228,7 +238,10 @@ class WeightedLogits(WeightedMean):
         return super()._begin()
 
     def sums(self) -> Array | None:
-        """The tile's sums as the network sees them, if it has one for each voxel and channel."""
+        """The sums (x, y, z, channels) in the network's axes, for the kernels to add to.
+
+        It is None unless the tile counts everywhere and its channels are the classes.
+        """
         plain = self._spread is None and self._tile.keep == self._tile.box
         return self._in_view(self._sums) if plain else None
 

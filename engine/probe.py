@@ -1,4 +1,8 @@
-"""A small input with its FP32 answer, which an engine must reproduce before it is trusted."""
+"""The self-test of a network on a device.
+
+A probe is a small input that a bundle stores, with the FP32 scores that it gives at some voxels. A
+back end must reproduce those scores before it is trusted with a scan.
+"""
 
 from __future__ import annotations
 
@@ -40,6 +44,7 @@ def probe_voxels(shape: Triple) -> Array:
 
 
 def relative_error(found: Array, expected: Array) -> float:
+    """The root-mean-square error as a share of the expected values. NaN counts as infinite."""
     found, expected = found.astype(np.float64), expected.astype(np.float64)
     with np.errstate(invalid="ignore"):
         error = np.linalg.norm(found - expected) / (np.linalg.norm(expected) + 1e-30)
@@ -47,6 +52,7 @@ def relative_error(found: Array, expected: Array) -> float:
 
 
 def check_probe(name: str, found: Array, expected: Array, precision: str) -> None:
+    """Raise `DeviceError` if a network's scores stray further than the precision explains."""
     error = relative_error(found, expected)
     if error > _TOLERANCE[precision]:
         raise DeviceError(

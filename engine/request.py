@@ -15,6 +15,8 @@ _GPU_PRECISIONS = ("fp16", "int8", "fp32")
 
 @dataclass(frozen=True)
 class Request:
+    """The options of `Segmenter` that say where and how to run, once they are checked."""
+
     device: str = "auto"
     backend: str = "auto"
     precision: str = "auto"
@@ -38,6 +40,7 @@ class Request:
 
     @property
     def index(self) -> int:
+        """Which GPU is meant."""
         return int(self.device.partition(":")[2] or 0)
 
     @property
@@ -53,10 +56,12 @@ class Request:
         )
 
     def precision_among(self, manifest: Manifest, fastest_first: tuple[str, ...]) -> str:
+        """The precision that was asked for, or else the fastest that the bundle accepts."""
         if self.precision != "auto":
             return self.precision
         return next(filter(manifest.accepts, fastest_first))
 
 
 def gpu_precision(manifest: Manifest, precision: str = "auto") -> str:
+    """The precision in which a GPU would run this bundle."""
     return Request(precision=precision).precision_among(manifest, _GPU_PRECISIONS)

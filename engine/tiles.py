@@ -20,6 +20,7 @@ def tile_inputs(bundle: Bundle, volume: Array, tile: Tile, rescale: bool) -> dic
 
 
 def position_input(bundle: Bundle, tile: Tile) -> dict[str, Array]:
+    """The graph's input ``position`` for a tile, or nothing if the network has none."""
     return {"position": bundle.positions[tile.position]} if tile.position else {}
 
 

@@ -42,9 +42,10 @@ class Ballot:
         self._votes: list[Array] = []
 
     def next_tile(self) -> tuple[Array, Array]:
-        """Over the next tile's box: where its vote can change the result, and a stand-in vote.
+        """Where the next tile's vote can still change the result, and a stand-in for it.
 
-        The stand-in is the class that has already won, so casting it changes nothing.
+        Both are arrays over the tile's box. The stand-in is the class that has already won, so
+        casting it changes nothing.
         """
         index = len(self._votes)
         box = self._plan.tiles[index].box

@@ -80,7 +80,11 @@ def adopt(model: onnx.ModelProto, window: Triple | None, source: Function | None
 
 
 def _trials(size: Triple | None) -> Iterator[tuple[int, Triple]]:
-    """Each multiple with a shape that is no multiple of the next, and at last ``size`` itself."""
+    """Input shapes with which to find what a graph's sides must be multiples of.
+
+    Each comes with the multiple that it tests, and is no multiple of the next. The last is ``size``
+    itself.
+    """
     for multiple in _MULTIPLES:
         side = max(_LEAST_SIDE, 2 * multiple) + multiple
         shape = triple(min(side, limit) for limit in size or (side,) * 3)

@@ -196,7 +196,7 @@ def _find_tensors(saved: Any) -> dict[str, _Tensor]:
 
 
 def _parameters(tensors: dict[str, Any]) -> dict[str, Any]:
-    """Without the prefixes that DataParallel and torch.compile add."""
+    """A state_dict's parameters, without the prefixes that DataParallel and torch.compile add."""
     parameters = {
         name.removeprefix("module.").removeprefix("_orig_mod."): tensor
         for name, tensor in tensors.items()

@@ -67,6 +67,7 @@ class Graph:
     def ops(
         self, kind: str, inputs: Sequence[Any], names: list[str], attributes: Mapping[str, Any]
     ) -> list[str]:
+        """Add a node with these outputs. An input that is not a name becomes a constant."""
         sources = []
         for position, value in enumerate(inputs):
             sources.append(value if isinstance(value, str) else f"{names[0]}/{position}")

@@ -21,6 +21,8 @@ _SLANT_AFFINE = grid_affine(1.0, (-86.095, -126.51, -68.25))
 
 @dataclass(frozen=True, eq=False)
 class Template:
+    """The image that scans are aligned to, and the file of its brain mask."""
+
     image: Volume  # with its axes in RAS order
     stored: Volume  # the same, in the order of its file
     mask_path: Path

@@ -83,7 +83,7 @@ def is_torchscript(path: Path) -> bool:
 
 
 def load_torchscript(path: Path) -> nn.Module:
-    """This can run code from the file, so the caller must have the user's consent."""
+    """Load a TorchScript file. That can run code, so the caller must have the user's consent."""
     try:
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that TorchScript is deprecated

@@ -98,7 +98,7 @@ def _columns(points: Array) -> Array:
 
 
 def _to_view(scan: Volume) -> Array:
-    """From RAS to coordinates in which the field of view spans -1 to 1."""
+    """The 4x4 map from RAS to coordinates in which the field of view spans -1 to 1."""
     shape = np.array(scan.shape)
     return np.asarray(grid_affine(2 / shape, 1 / shape - 1) @ np.linalg.inv(scan.affine))
 

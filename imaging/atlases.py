@@ -38,6 +38,7 @@ class Atlases:
 
 
 def read_atlases(path: Path) -> Atlases:
+    """Read the atlases that an M-FCN bundle holds."""
     try:
         with np.load(path, allow_pickle=False) as saved:
             arrays = [saved[name] for name in ("images", "classes", "values", "start")]

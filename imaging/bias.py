@@ -76,7 +76,10 @@ def _interpolation(at: Array, count: int) -> Array:
 
 
 def _tissue(sample: Array, brain: Array) -> Array:
-    """Both fits work on logarithms, where air and stripped background would swamp the rest."""
+    """A mask of the brain's voxels that are bright enough to fit a field to.
+
+    Both fits work on logarithms, where air and stripped background would swamp the rest.
+    """
     if not brain.any():
         return brain
     return np.asarray(brain & (sample > max(0, 0.2 * float(np.percentile(sample[brain], 90)))))

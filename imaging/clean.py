@@ -49,7 +49,7 @@ def clean(scan: Volume, threads: int | None = None) -> tuple[Volume, list[str]]:
 
 
 def _levels(sample: Array) -> tuple[float, float, float | None]:
-    """From sorted values: that of air, that of the brightest tissue, and any other filler."""
+    """The values of air, of the brightest tissue and of any padding, from a sorted sample."""
     starts = np.flatnonzero(np.diff(sample, prepend=-np.inf))
     values, counts = sample[starts], np.diff(starts, append=len(sample))
     if len(values) < 3:

@@ -72,7 +72,10 @@ class Prepared:
 
     @property
     def view(self) -> Array:
-        """From template to scan RAS, for pictures. With no alignment, it centres the image."""
+        """The 4x4 map from the template's RAS to the scan's, for pictures.
+
+        Without an alignment, it only centres the image.
+        """
         if self.alignment:
             return self.alignment.to_scan
         centre = apply_affine(self.image.affine, (np.array(self.image.shape) - 1) / 2)
@@ -84,7 +87,10 @@ class Prepared:
         return fused[Box(self.origin, self.image.shape).slices]
 
     def near_brain(self) -> Array | None:
-        """Over the plan's volume: the 2x2x2 blocks within about 10 mm of the template's brain."""
+        """A mask over the plan's volume of all within about 10 mm of the template's brain.
+
+        It is made of whole 2x2x2 blocks. It is None for a recipe without a template.
+        """
         if self.brain is None:
             return None
         steps = np.maximum(1, 4 // self.image.spacing).astype(int)

@@ -30,7 +30,10 @@ class _Mapping(ctypes.Structure):
 
 
 class Sampler:
-    """Each ``matrix`` is 4x4, from the target's voxel indices to the source's."""
+    """The functions of the compiled library.
+
+    Each ``matrix`` is 4x4, from the target's voxel indices to the source's.
+    """
 
     def __init__(self, library: ctypes.CDLL) -> None:
         mapping, array, flags = ctypes.POINTER(_Mapping), c_void_p, (c_int32, c_int32)
@@ -154,7 +157,7 @@ def _share(
 
 @cache
 def find_sampler() -> Sampler | None:
-    """None if the library was not compiled for this system."""
+    """The compiled library, or None if it was not built for this system."""
     for suffix in _SUFFIXES:
         try:
             return Sampler(ctypes.CDLL(str(Path(__file__).parent / "c" / f"sampling_v2{suffix}")))

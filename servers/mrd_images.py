@@ -91,7 +91,7 @@ class _Series:
             self._comments.insert(0, " ".join([QC_FAILED, *findings.warnings]))
 
     def image(self, header: Any, data: Array, attributes: dict[str, Any]) -> ismrmrd.Image:
-        """``data`` is (channel, slice, row, column). Three channels are red, green and blue."""
+        """Make one MRD image of ``data``, (channel, slice, row, column). Three channels are RGB."""
         signed = data.dtype == np.int16
         header.data_type = ismrmrd.DATATYPE_SHORT if signed else ismrmrd.DATATYPE_USHORT
         header.image_type = _RGB if len(data) == 3 else ismrmrd.IMTYPE_MAGNITUDE

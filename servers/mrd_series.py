@@ -97,7 +97,7 @@ def _direction(image: ismrmrd.Image, attribute: str) -> Array:
 
 
 def _largest_group(images: Sequence[ismrmrd.Image]) -> list[ismrmrd.Image]:
-    """Of the groups that share a size and a direction, the one with the most slices."""
+    """The images that share a size and a direction, and have the most slices between them."""
     groups: list[tuple[Array, list[ismrmrd.Image]]] = []
     for image in images:
         form = np.array([*image.data.shape[2:], *_voxel_axes(image)[:2].ravel()])

@@ -18,7 +18,10 @@ class Identity:
 
 
 def listening_context(identity: Identity, authority: Path | None) -> ssl.SSLContext:
-    """For receiving. With ``authority``, each sender must show a certificate that it signed."""
+    """The TLS settings for receiving.
+
+    With ``authority``, each sender must show a certificate that it signed.
+    """
     context = _context(ssl.PROTOCOL_TLS_SERVER, identity, authority)
     if authority:
         context.verify_mode = ssl.CERT_REQUIRED
@@ -26,7 +29,7 @@ def listening_context(identity: Identity, authority: Path | None) -> ssl.SSLCont
 
 
 def sending_context(identity: Identity | None, authority: Path) -> ssl.SSLContext:
-    """For sending, to a host that shows a certificate for its name from ``authority``."""
+    """The TLS settings for sending, to a host with a certificate from ``authority``."""
     return _context(ssl.PROTOCOL_TLS_CLIENT, identity, authority)
 
 

@@ -30,14 +30,17 @@ def cpu_precisions() -> set[str]:
 
 
 def precisions_for() -> tuple[str, ...]:
-    """What this CPU may choose from, the fastest first."""
+    """The precisions that this CPU may choose from, the fastest first."""
     if find_kernels():
         return "fp16", "bf16", "int8", "fp32"
     return ("int8", "fp32") if "int8" in cpu_precisions() else ("fp32",)
 
 
 class Backend(ABC):
-    """A precision, some threads, our kernels or none, and a library for the layers they lack."""
+    """Loads networks to run on a CPU, in one precision and on so many threads.
+
+    Our kernels run the layers that they can. A subclass supplies the library for the others.
+    """
 
     name: str
 
@@ -47,7 +50,7 @@ class Backend(ABC):
         self.workspace = Workspace(self.kernels, threads, exact=precision == "fp32")
 
     def load(self, path: Path, shapes: Shapes) -> Network:
-        """A graph, for inputs of these shapes. The library compiles its part on the first run."""
+        """Read a graph for inputs of these shapes. The library compiles on the first run."""
         on_kernels = self.kernels is not None
         graph = read_graph(path, shapes, fold=on_kernels or self.precision != "int8")
         program = lower(graph, on_kernels, triple(shapes["image"][2:]))
@@ -59,6 +62,8 @@ class Backend(ABC):
 
 
 class OpenVino(Backend):
+    """Leaves to OpenVINO the layers that our kernels lack, or all of them."""
+
     name = "openvino"
 
     def __init__(self, precision: str, threads: int, use_kernels: bool = True) -> None:
@@ -111,7 +116,7 @@ def _openvino_part(graph: Graph, section: Section) -> Any:
 
 
 class OnnxRuntime(Backend):
-    """Every layer in FP32 or INT8, without our kernels."""
+    """Runs every layer on ONNX Runtime, in FP32 or INT8, without our kernels."""
 
     name = "onnxruntime"
 

@@ -38,7 +38,7 @@ def largest_tile(plan: Plan) -> Tile:
 
 
 def need_of(bundle: Bundle, plan: Plan, network: Network) -> Need:
-    """Of a run that holds one network at a time. ``network`` is that of the largest tile."""
+    """The memory of a run that holds one network at a time, judged by its largest tile."""
     tile, labels = largest_tile(plan), len(bundle.manifest.labels)
     channels = bundle.manifest.networks[tile.network].channels
     voxels = _PER_VOXEL * math.prod(plan.shape) + (_PER_TILE_VOXEL + 4 * channels) * tile.box.voxels

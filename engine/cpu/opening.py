@@ -23,6 +23,7 @@ def cpu_precision(manifest: Manifest, request: Request) -> str:
 
 
 def open_cpu(bundle: Bundle, request: Request) -> HostRunner:
+    """A runner for the CPU, with the back end and precision that the request allows."""
     precision, threads = cpu_precision(bundle.manifest, request), request.limits.cores
     backend: Backend
     if request.backend == "onnxruntime":

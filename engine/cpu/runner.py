@@ -126,7 +126,10 @@ class HostRunner:
         self._plan = plan
 
     def _networks_in(self, tiles: Sequence[Tile], unit: Tile) -> float:
-        """How many times one tile's weights they hold. The kernels hold shared weights once."""
+        """The size of these tiles' weights, as a multiple of those of ``unit``.
+
+        The kernels hold only once the weights that networks share.
+        """
 
         def size(tiles: Sequence[Tile]) -> int:
             networks = (self._bundle.manifest.networks[tile.network] for tile in tiles)
@@ -141,7 +144,7 @@ class HostRunner:
         return network
 
     def _prove(self, name: str, network: Network) -> None:
-        """Tiles that differ from a proven one in only a few of their weights need no probe."""
+        """Run the self-test of a network, unless it shares nearly all weights with a tested one."""
         if not self.kernels or name in self._proven:
             return
         new = sum(layer.size for layer in network.layers if layer not in self._proven_layers)
@@ -179,7 +182,7 @@ class HostRunner:
         return fusion.result()
 
     def _with_networks(self, tiles: Sequence[Tile]) -> Iterator[tuple[Tile, Network]]:
-        """A network that is not kept is read while the tile before it runs."""
+        """Yield each tile with its network, which is loaded while the tile before it runs."""
 
         def network_of(tile: Tile) -> Network:
             take = self._loaded.get if self._keeps else self._loaded.pop
@@ -197,7 +200,7 @@ class HostRunner:
 def _evaluate(
     network: Network, inputs: Inputs, needed: Array, fusion: Fusion, classes: tuple[int, ...]
 ) -> None:
-    """For a vote or a weighted mean, the kernels need not hand over any scores."""
+    """Run one tile into the fusion. Where they can, the kernels add to it directly."""
     direct = network.ends_on_kernels
     if direct and isinstance(fusion, MajorityVote):
         fusion.put_map(network.best(inputs, needed), needed)

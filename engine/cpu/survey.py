@@ -15,6 +15,8 @@ from .runner import load_tile
 
 @dataclass(frozen=True)
 class Survey:
+    """What `slantrt inspect` reports about running a bundle on this CPU."""
+
     memory: int  # bytes at the peak of a whole run, estimated
     kernels: str | None  # their instruction set, or None if OpenVINO would run every layer
     missing: tuple[str, ...]  # the layers that the kernels lack, each as "name (Type)"

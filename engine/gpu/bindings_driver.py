@@ -45,6 +45,8 @@ def device_count() -> int:
 
 
 class BindingsDriver(Driver):
+    """One GPU, reached through NVIDIA's cuda-bindings."""
+
     name = "cuda-bindings"
 
     def __init__(self, index: int) -> None:

@@ -40,6 +40,8 @@ NULL = Pointer(0)
 
 @dataclass(frozen=True)
 class DeviceInfo:
+    """What the driver reports about a GPU."""
+
     name: str
     capability: tuple[int, int]  # the compute capability, such as (8, 6)
     memory: int  # bytes

@@ -14,6 +14,8 @@ from .layout import ALIGNMENT
 
 @dataclass(frozen=True)
 class Tensor:
+    """The shape and type of an array on the device."""
+
     shape: tuple[int, ...]
     dtype: np.dtype
 

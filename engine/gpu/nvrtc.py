@@ -21,6 +21,7 @@ def _checked(result: tuple) -> Any:
 
 
 def nvrtc_version() -> tuple[int, int]:
+    """NVRTC's major and minor version. Raises `DeviceError` if the library is missing."""
     nvrtc = require("cuda.bindings.nvrtc", "gpu", "Compiling the kernels")
     try:
         major, minor = _checked(nvrtc.nvrtcVersion())

@@ -25,6 +25,8 @@ _NON_BLOCKING = 1  # CU_STREAM_NON_BLOCKING, for which pycuda has no name
 
 
 class PyCudaDriver(Driver):
+    """One GPU, reached through PyCUDA."""
+
     name = "pycuda"
 
     def __init__(self, index: int) -> None:

@@ -16,6 +16,8 @@ from .layout import Layout
 
 
 class Networks(Protocol):
+    """What the scheduler needs of a plan's loaded networks."""
+
     def enqueue(self, tile: Tile, lane: Lane, position: Pointer) -> Iterator[Scores]:
         """Queue the tile's network on the lane, whose input is in place.
 

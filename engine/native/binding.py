@@ -1,4 +1,4 @@
-"""One pass as the structures that the kernels take."""
+"""Filling in the C structures with which the kernels run one `Pass`."""
 
 from __future__ import annotations
 
@@ -26,7 +26,10 @@ def given_array(given: Given, inputs: Mapping[str, Array]) -> Array:
 
 
 class BoundPass:
-    """The weights are bound once, and the tensors for each tile."""
+    """A pass that is ready for the kernels.
+
+    Its weights are bound once. Its tensors are bound again for each tile, by `read`.
+    """
 
     def __init__(self, step: Pass, workspace: Workspace) -> None:
         assert workspace.kernels

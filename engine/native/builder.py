@@ -14,7 +14,11 @@ Value = Pass | Tensor | tuple[Tensor, ...]
 
 
 class Builder:
-    """A node stays part of a pass or section that later nodes extend, until it has to be stored."""
+    """Turns a graph's nodes, in order, into the steps of a `Program`.
+
+    A node's result is not written to memory at once. It stays part of a pass or a section that
+    later nodes extend, until it has several readers or a layer needs it as a whole tensor.
+    """
 
     def __init__(self, graph: Graph) -> None:
         self.makers: dict[Tensor, Step] = {}
@@ -24,12 +28,17 @@ class Builder:
         self._readers = collections.Counter(x for node in graph.nodes for x in node.variables)
 
     def give_to_kernels(self, node: Node, value: Value) -> None:
+        """Record what a rule has made of a node. If several nodes read it, it is stored."""
         self._values[node] = value
         if self._readers[node] > 1 and isinstance(value, Pass) and not given_in(value):
             self.stored(node)
 
     def give_to_library(self, node: Node) -> None:
-        """A section ends before a windowed layer and before a join, so that it stays local."""
+        """Leave a node that the kernels lack to OpenVINO or ONNX Runtime.
+
+        The section before it is ended if this node reads a window of voxels or joins two branches.
+        Each section can then still be computed slab by slab.
+        """
         starts = node.kind in WINDOWED or node.kind == "FakeQuantize"
         for source in node.variables:
             joins = len(node.variables) > 1 and self._open.get(source)
@@ -40,6 +49,7 @@ class Builder:
             self.stored(node)
 
     def value(self, node: Node) -> Value:
+        """What a node is so far. If the library computes it, that section ends here."""
         require(node.is_map)
         if node.is_constant:
             return reading(node, Given("", node.constant()))
@@ -56,11 +66,13 @@ class Builder:
         return adding(value if isinstance(value, tuple) else (value,), node.shape)
 
     def stored(self, node: Node) -> Tensor:
+        """The tensor that holds a node, which is written to memory from now on."""
         if not isinstance(value := self.value(node), Tensor):
             self._values[node] = value = self.store(self.as_pass(node))
         return value
 
     def store(self, step: Step) -> Tensor:
+        """Make a step write its result to a new tensor."""
         self.makers[tensor := Tensor(step.shape, step.channels)] = step
         return tensor
 
@@ -76,7 +88,7 @@ class Builder:
         return Section(tuple(layers), inputs, shape, channels, locality_of(layers))
 
     def program(self, last: Step) -> Program:
-        """Without the tensors that a rule stored before it gave up, if nothing else reads them."""
+        """The finished program, with only the steps that ``last`` depends on."""
         used = set(sources_of(last))
         for tensor, step in reversed(self.makers.items()):
             if tensor in used:
@@ -88,7 +100,11 @@ class Builder:
 
 
 def _can_end_section(node: Node) -> bool:
-    """ONNX Runtime finds tensors by name, and INT8 needs a quantiser and its layer together."""
+    """Whether a section may end with this node.
+
+    ONNX Runtime finds tensors by name, so it needs one. INT8 needs a quantiser and its layer in one
+    section.
+    """
     source = node
     while source.kind in ("Convert", "Subtract", "Multiply") and len(source.variables) == 1:
         source = source.variables[0]
@@ -96,6 +112,7 @@ def _can_end_section(node: Node) -> bool:
 
 
 def reading(node: Node, given: Given) -> Pass:
+    """A pass that reads an input or a constant of the graph."""
     return Pass((Operation(Kind.ADD_ARRAY, node.channels, given=given),), node.shape)
 
 
@@ -114,7 +131,10 @@ def is_linear(operation: Operation) -> bool:
 
 
 def given_in(value: Value) -> Given | None:
-    """The input that a pass only reads, scales and shifts. That is cheaper to repeat than store."""
+    """The input that a pass only reads, scales and shifts, if that is all it does.
+
+    Such a pass is cheaper to repeat than to store.
+    """
     if not isinstance(value, Pass) or value.operations[0].kind != Kind.ADD_ARRAY:
         return None
     return value.operations[0].given if all(map(is_linear, value.operations[1:])) else None

@@ -70,6 +70,7 @@ class Node:
         return dict(self.op.get_attributes())
 
     def has(self, **attributes: object) -> bool:
+        """Whether the operator has all these attributes, with these values."""
         return all(self.attributes.get(name) == value for name, value in attributes.items())
 
     def constant(self) -> Array:
@@ -80,6 +81,8 @@ class Node:
 
 @dataclass(frozen=True, eq=False)
 class Graph:
+    """An ONNX file, OpenVINO's model of it, and that model's nodes."""
+
     path: Path
     model: Any  # OpenVINO's
     nodes: list[Node]  # those that depend on an input, in order; the last is the scores
@@ -117,7 +120,7 @@ def read_graph(path: Path, shapes: Shapes, fold: bool) -> Graph:
 
 
 def _bypass_identities(model: Any) -> None:
-    """Folding would stop at them."""
+    """Connect the readers of Identity nodes to their sources, or constant folding would stop."""
     for op in model.get_ordered_ops():
         if op.get_type_name() == "Identity":
             for reader in op.output(0).get_target_inputs():

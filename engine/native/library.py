@@ -46,7 +46,7 @@ class Kernels:
 
 @cache
 def load_kernels(name: str) -> Kernels | None:
-    """None if they were not compiled for this system, or the CPU lacks their instructions."""
+    """The kernels for one instruction set, or None if they are not built or not for this CPU."""
     targets = json.loads(Path(__file__).with_name("c").joinpath("targets.json").read_bytes())
     (file,) = (each["name"] for each in targets["libraries"] if each["source"] == f"{name}.c")
     try:
@@ -69,7 +69,7 @@ def find_kernels() -> Kernels | None:
 
 
 def not_compiled() -> str:
-    """The remedy, if this installation has no kernels at all."""
+    """A warning with its remedy if this installation has no kernels at all, or else nothing."""
     if any(map(load_kernels, INSTRUCTION_SETS)):
         return ""
     return (

@@ -20,7 +20,11 @@ WINDOWED = _SLIDING | _TRANSPOSED | {"Interpolate"}  # these read a window of vo
 
 
 def locality_of(layers: Sequence[Node]) -> Locality | None:
-    """Of layers that treat each voxel alone, or of a chain of those with one windowed layer."""
+    """Which input planes each output plane of these layers needs, or None if that is unknown.
+
+    It is known for layers that treat each voxel alone, and for a chain of those with one layer that
+    reads a window of voxels.
+    """
     others = [node for node in layers if not _treats_voxels_alone(node)]
     if not others:
         return Locality()

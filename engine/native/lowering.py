@@ -10,7 +10,10 @@ from .rules import RULES
 
 
 def lower(graph: Graph, kernels: bool, image_shape: Triple) -> Program:
-    """The program of a graph, which with ``kernels`` ends in a pass, and without has none."""
+    """Turn a graph into a program.
+
+    With ``kernels`` its last step is a pass. Without them, every step is a section for the library.
+    """
     builder = Builder(graph)
     for node in graph.nodes:
         if node.kind == "Parameter":

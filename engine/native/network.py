@@ -62,7 +62,7 @@ class Network:
 
     @property
     def weight_bytes(self) -> int:
-        """Of its weights while it is loaded: as read, as packed, and as the library holds them."""
+        """The bytes of its weights: as read, as packed, and as the library holds them."""
         nodes = (node for section in self.program.sections for node in section.layers)
         constants = sum(math.prod(x.sides) for node in nodes for x in node.inputs if x.is_constant)
         packed = sum(layer.size + layer.source.nbytes for layer in self.layers)
@@ -70,7 +70,7 @@ class Network:
 
     @property
     def working_bytes(self) -> int:
-        """Of its tensors, its threads' scratch memory, and an estimate for the library."""
+        """The bytes of its tensors and scratch memory, with an estimate for the library's."""
         scratch = max((bound.scratch for bound in self._passes.values()), default=0)
         sections = [_library_bytes(slab) for slab in self.schedule.slabs if slab.start == 0]
         library = max(sections) + sum(min(size, _RETAINED) for size in sections)

@@ -143,7 +143,10 @@ Step = Pass | Section
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Each tensor's step, with every step after those that it reads, and the step of the scores."""
+    """A whole network: the step that makes each tensor, and the last step, which gives the scores.
+
+    Every step comes after those that it reads.
+    """
 
     makers: dict[Tensor, Step]
     last: Step

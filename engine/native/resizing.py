@@ -20,6 +20,8 @@ ROUNDINGS: dict[str, Callable[[Array], Array]] = {
 
 
 class Resizing(NamedTuple):
+    """One axis of a Resize node."""
+
     source: int  # voxels
     target: int
     scale: float
@@ -28,6 +30,7 @@ class Resizing(NamedTuple):
 
     @property
     def doubles(self) -> bool:
+        """Whether this is plain linear upsampling by two, which has a faster kernel."""
         return self.scale == 2 and self.coordinates.endswith("half_pixel") and not self.rounding
 
     def samples(self, voxels: Array) -> Array:

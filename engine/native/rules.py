@@ -104,7 +104,7 @@ def _convolving(builder: Builder, node: Node, weights: Array, geometry: dict[str
 
 
 def _is_uncropped(node: Node) -> bool:
-    """Of a node that `given_in` has traced to an input: whether it still has that one's shape."""
+    """Whether a node that `given_in` has traced to an input still has that input's shape."""
     while node.variables and node.variables[0].sides == node.sides:
         node = node.variables[0]
     return not node.variables
@@ -203,7 +203,7 @@ def _normalised(builder: Builder, source: Node, groups: int, epsilon: float) -> 
 
 
 def _epsilon_of(mvn: Node) -> float:
-    """Of an MVN node, which must normalise over all the axes after the channels."""
+    """The epsilon of an MVN node, which must normalise over all the axes after the channels."""
     require(mvn.kind == "MVN" and len(mvn.inputs) == 2)
     require(mvn.has(normalize_variance=True, eps_mode="INSIDE_SQRT"))
     rank = len(mvn.sides)
@@ -286,7 +286,7 @@ def _quantiser(builder: Builder, node: Node) -> Value:
 
 
 def _conversion(builder: Builder, node: Node) -> Value:
-    """Only from the integers that a quantiser made, which loses nothing, or from FP32 itself."""
+    """Pass over a change of type that loses nothing: from a quantiser's integers, or from FP32."""
     source = node.inputs[0]
     if source.kind == "Convert" and source.inputs[0].kind == "FakeQuantize":
         source = source.inputs[0]

@@ -46,13 +46,18 @@ class Storage:
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
+    """The slabs of a program in the order that they are computed, and where its tensors lie."""
+
     slabs: list[Slab]
     storage: dict[Tensor, Storage]
     size: int  # bytes for all the tensors
 
 
 def schedule_of(program: Program, half: bool, slab_voxels: int) -> Schedule:
-    """``half`` stores tensors in FP16, apart from those that a library reads or writes."""
+    """Order a program's work in slabs of about ``slab_voxels``, and place its tensors.
+
+    ``half`` stores tensors in FP16, apart from those that a library reads or writes.
+    """
     order = _Order(program, slab_voxels)
     in_fp32 = {tensor for section in program.sections for tensor in sources_of(section)}
     in_fp32 |= {tensor for tensor, step in program.makers.items() if isinstance(step, Section)}
@@ -70,7 +75,10 @@ def schedule_of(program: Program, half: bool, slab_voxels: int) -> Schedule:
 
 
 def _storage(tensor: Tensor, half: bool) -> Storage:
-    """Rows and planes are an odd number of cache lines, so that they fall in different sets."""
+    """Lay out a tensor so that neighbouring rows and planes fall in different cache sets.
+
+    Each takes an odd number of cache lines.
+    """
     dtype, pitch = np.dtype("f2" if half else "f4"), rounded_up(tensor.channels, 8)
     row = rounded_up(tensor.shape[2] * pitch * dtype.itemsize + 16, _LINE) | _LINE
     return Storage(

@@ -66,19 +66,19 @@ class CPacking(Structure):
 
 
 def view_of(array: Array) -> CView:
-    """Of an array with three or four axes, which the caller must keep alive."""
+    """Describe an array with three or four axes for C. The caller must keep it alive."""
     return CView(array.ctypes.data, array.strides, array.shape)
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Uninitialised, and starting on a cache line, as the kernels' vectors must."""
+    """An uninitialised array that starts on a cache line, as the kernels' vectors must."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + 64, np.uint8)
     return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def padded(values: Array, width: int) -> Array:
-    """FP32 and aligned, with zeros that fill the last axis to ``width``."""
+    """An aligned FP32 copy, with zeros that fill the last axis to ``width``."""
     result = aligned((*values.shape[:-1], width), np.float32)
     result[..., : values.shape[-1]], result[..., values.shape[-1] :] = values, 0
     return result

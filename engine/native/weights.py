@@ -93,7 +93,7 @@ def key_of(operation: Operation) -> object:
 
 
 def _gains_from_integers(operation: Operation) -> bool:
-    """In a small layer, rounding the rows to integers costs as much as it saves."""
+    """Whether 16-bit products pay. In a small layer, the rounding costs as much as it saves."""
     assert operation.weights is not None
     if operation.kind == Kind.STEM:
         return operation.weights[0].size > 64 and operation.dilation[2] == 1

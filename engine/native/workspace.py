@@ -18,10 +18,11 @@ from .weights import Layer, key_of
 
 
 class Workspace:
-    """Memory is reused from tile to tile, because fresh pages take as long as a small layer.
+    """The thread pool, the scratch memory and the packed weights of one runner.
 
-    `layer` and `keep` may be called while a network runs. The rest is for one thread at a time.
-    ``exact`` keeps every product in FP32.
+    Memory is reused from tile to tile, because fresh pages take as long as a small layer. `layer`
+    and `keep` may be called while a network runs. The rest is for one thread at a time. ``exact``
+    keeps every product in FP32.
     """
 
     def __init__(self, kernels: Kernels | None, threads: int, exact: bool) -> None:

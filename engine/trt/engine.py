@@ -81,6 +81,7 @@ class Engine:
             self._setting = config
 
     def signature(self, inputs: Shapes) -> Signature:
+        """The outputs and the scratch memory that the engine has for inputs of these shapes."""
         state = self._context(0, inputs)
         context = state.handle
         outputs = {

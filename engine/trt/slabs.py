@@ -81,7 +81,7 @@ class _Reach:
                 self._stored[node.output[0]] = node.attribute[0].t
 
     def of(self, node: onnx.NodeProto) -> int | None:
-        """None if the node cannot run on a slab, or does not give a full-resolution tensor."""
+        """A node's reach, or None if it cannot run on a slab at full resolution."""
         if len(node.output) != 1 or self._scale(node.output[0]) != 1:
             return None
         kind = node.op_type

@@ -44,7 +44,10 @@ def recognises(source: Source) -> bool:
 
 
 def design(request: Request) -> Design:
-    """With the user's own label table its 160 classes are kept; otherwise they are mapped."""
+    """Lay out HighRes3DNet, whose 160 classes are mapped to BrainCOLOR's by name.
+
+    With a label table of the user's own, they are kept as they are.
+    """
     labels, classes, midline = (None, None, None) if request.labels else label_mapping()
     tiled = request.tiles != 1
     layout = Layout(
@@ -114,6 +117,8 @@ class _Group(nn.Module):
 
 
 class HighRes3DNet(nn.Module):
+    """The PyTorch reference, with the parameter names of the published checkpoint."""
+
     def __init__(self) -> None:
         super().__init__()
         self.block = nn.Sequential(
@@ -168,6 +173,7 @@ def _group(g: Graph, x: str, group: int, dilation: int) -> str:
 
 
 def export_highres3dnet(state: State) -> Exported:
+    """The ONNX graph for inputs of any size, with batch norms folded where they can be."""
     source = as_function(filled(HighRes3DNet, state))
     g = Graph(_fold_norms(state))
     x = g.relu(g.conv(g.input("image", (1, 1, *ANY_SIZE)), _layer("block.0", 1)))

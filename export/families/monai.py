@@ -58,6 +58,7 @@ def recognises(source: Source) -> bool:
 
 
 def design(request: Request) -> Design:
+    """Lay out a MONAI bundle as its own inference configuration says."""
     recipe = ("orientation", "spacing", "intensity", "percentiles", "shape", "t1_head")
     request.accept_only(
         "a MONAI bundle runs in native space", *recipe, "window", "overlap", "blend", "checkpoint"

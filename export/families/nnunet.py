@@ -47,6 +47,7 @@ def recognises(source: Source) -> bool:
 
 
 def design(request: Request) -> Design:
+    """Lay out the folds of an nnU-Net results folder as nnU-Net's predictor would run them."""
     taken = ("folds", "mirror", "checkpoint", "orientation", "overlap", "t1_head")
     request.accept_only("an nnU-Net's plans decide that", *taken)
     if len(request.sources) > 1:
@@ -117,7 +118,10 @@ def _results_folder(path: Path) -> Path:
 
 
 def _fold_checkpoints(folder: Path, request: Request) -> dict[str, Path]:
-    """By fold name. The default is every numbered fold that has finished, or else fold_all."""
+    """The checkpoint of each fold to use, by the fold's name.
+
+    The default is every numbered fold that has finished, or else fold_all.
+    """
     path = request.sources[0].path
     if path.is_file():
         request.reject("the source is one checkpoint", "folds", "checkpoint")

@@ -19,6 +19,8 @@ def recognises(source: Source) -> bool:
 
 
 def design(request: Request) -> Design:
+    """Lay out ONNX files, with the recipe that the user's options give."""
+
     def load(source: Source) -> Adopted:
         try:
             model = onnx.load(source.path, format="protobuf")

@@ -25,6 +25,8 @@ def recognises(source: Source) -> bool:
 
 
 def design(request: Request) -> Design:
+    """Lay out modules, TorchScript or torch.export files, with the user's recipe."""
+
     def load(source: Source) -> Adopted:
         if source.module is not None:
             return adopt_module(source.module, request.window)

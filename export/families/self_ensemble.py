@@ -54,6 +54,7 @@ def recognises(source: Source) -> bool:
 
 
 def design(request: Request) -> Design:
+    """Lay out one or more checkpoints in template space, with a position code for each tile."""
     if request.space == "native":
         raise InputError(
             "a self-ensemble network knows places in the template, so it needs that space"
@@ -125,7 +126,11 @@ def _with_mirrors(plan: Plan) -> Plan:
 
 
 def _trimmed(box: Box, shape: Triple) -> Box:
-    """Without the faces that lie inside the volume, which would cost time for little weight."""
+    """The part of a tile that is kept.
+
+    Its faces that lie inside the volume are cut off, because they would cost time and have little
+    weight.
+    """
     start = [a and a + _EDGE // 2 for a in box.start]
     stop = [b if b == side else b - _EDGE // 2 for b, side in zip(box.stop, shape, strict=True)]
     return Box(triple(start), triple(np.subtract(stop, start)))
@@ -149,6 +154,8 @@ def position_code(table: Tensor, starts: Tensor, size: Triple, volume: Triple) -
 
 
 class Residual(nn.Module):
+    """Two 3x3x3 convolutions, whose result is added to their input."""
+
     def __init__(self, width: int) -> None:
         super().__init__()
         self.first = nn.Conv3d(width, width, 3, padding=1)

@@ -45,6 +45,7 @@ def recognises(source: Source) -> bool:
 
 
 def design(request: Request) -> Design:
+    """Lay out SLANT's tiles, or one of its networks, with SLANT's own intensity recipe."""
     path = request.sources[0].path
     if not path.is_dir() and request.tiles not in (None, 1):
         raise InputError(f"SLANT-{request.tiles} needs a folder with a checkpoint for each tile")
@@ -99,6 +100,7 @@ def source_module(state: State) -> nn.Module:
 
 
 def export_slant(state: State) -> Exported:
+    """The ONNX graph of one of SLANT's U-Nets, for inputs of any size."""
     source = as_function(source_module(state))
     # A stride-1 transposed convolution is a plain one with a flipped kernel.
     plain = {
@@ -132,7 +134,10 @@ def _harmonisation(path: Path, template: Template) -> dict[str, Array]:
 
 
 def _read_atlas_model(path: Path, shape: Triple) -> tuple[Array, Array]:
-    """From either MATLAB format: the brain on the template's grid, and its sorted intensities."""
+    """Read SLANT's atlas_model.mat, in either MATLAB format.
+
+    Returns the brain's mask on the template's grid, and its sorted intensities.
+    """
     h5py = require("h5py", "export", "Reading atlas_model.mat")
     scipy_io = require("scipy.io", "export", "Reading atlas_model.mat")
     try:

@@ -165,6 +165,7 @@ class _Wiring:
 
 
 def export_voxhrnet(state: State) -> Exported:
+    """The ONNX graph for inputs of any size. The checkpoint's shapes decide its wiring."""
     g, in_torch = Graph(state), _Torch(state)
     wiring = _Wiring(state, _Onnx(g))
     image, classes = g.input("image", (1, 1, *ANY_SIZE)), wiring.width("last_layer.3")

@@ -113,11 +113,11 @@ class Frame:
         return ()
 
     def text(self, *keywords: str) -> str:
-        """As `words`, joined by spaces."""
+        """An attribute's `words`, joined by spaces."""
         return " ".join(self.words(*keywords))
 
     def numbers(self, *keywords: str) -> tuple[float, ...]:
-        """As `words`, but empty unless they are all finite numbers."""
+        """An attribute's `words` as numbers, or nothing unless all are finite numbers."""
         with suppress(ValueError):
             # Some exporters write their locale's decimal comma.
             values = tuple(float(word.replace(",", ".")) for word in self.words(*keywords))
@@ -149,6 +149,7 @@ class Frame:
 
     @cached_property
     def component(self) -> Component:
+        """Which part of the complex signal the frame shows, such as its magnitude or phase."""
         words = {*self.image_type[2:], *self.words("ComplexImageComponent")}
         named = [component for component, names in _COMPONENT_WORDS.items() if words & names]
         if named:

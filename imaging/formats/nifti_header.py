@@ -75,7 +75,7 @@ class Geometry:
 
     @classmethod
     def of_header(cls, header: Any) -> Geometry:
-        """From a record with the type that `header_layout` gives."""
+        """Read the geometry from a record with the type that `header_layout` gives."""
         pixdim = header["pixdim"].astype(float)
         return cls(
             qform_code=int(header["qform_code"]),
@@ -89,7 +89,7 @@ class Geometry:
 
     @classmethod
     def of_affine(cls, affine: Array) -> Geometry:
-        """With both forms set to an affine in RAS millimetres. The qform loses any shear."""
+        """Set both forms to an affine in RAS millimetres. The qform loses any shear."""
         spacing = np.linalg.norm(affine[:3, :3], axis=0)
         mirror = -1 if np.linalg.det(affine[:3, :3]) < 0 else 1
         quatern = _quaternion(affine[:3, :3] / spacing * (1, 1, mirror))
@@ -98,7 +98,7 @@ class Geometry:
 
     @classmethod
     def unplaced(cls, spacing: Array) -> Geometry:
-        """With voxel sizes in millimetres and neither form, which is all that Analyze records."""
+        """A geometry of voxel sizes in mm and neither form, as Analyze records it."""
         nothing = np.zeros(3), np.zeros(3), np.zeros((3, 4))
         return cls(0, 0, *nothing, np.array([1, *spacing]), _MILLIMETRES)
 

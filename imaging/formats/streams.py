@@ -129,7 +129,7 @@ def read_frame(
     choices: Choices,
     name: str = "the file",
 ) -> Array:
-    """As `read_array`, but only the chosen 3D volume of an image that may have more dimensions."""
+    """Read the chosen 3D volume of an image that may have more dimensions, with `read_array`."""
     limits.check_size(shape, dtype.itemsize)
     choices.index_of_volume(shape)
     volume_bytes = shape[0] * shape[1] * shape[2] * dtype.itemsize
