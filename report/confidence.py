@@ -15,7 +15,7 @@ _EVERY = 5  # voxels; a sample is enough for an estimate
 
 
 def confidence_by_region(best: Candidates, table: LabelTable) -> dict[int, float]:
-    """By label value: the Dice to expect against an expert's labels, from 0 to 1.
+    """The Dice to expect against manual labels, from 0 to 1, by label value.
 
     If the probabilities are right, the true region holds each voxel with its probability. The
     expected overlap with the labelled region follows, and so does the true region's size.

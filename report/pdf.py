@@ -11,6 +11,8 @@ BLACK = (0, 0, 0)
 
 
 class Document:
+    """A PDF that is drawn page by page. Positions are in points from the top left corner."""
+
     def __init__(self) -> None:
         self._pages: list[list[str]] = []
         self._pictures: list[bytes] = []
@@ -21,6 +23,7 @@ class Document:
     def text(
         self, x: float, y: float, text: str, size: float, bold: bool = False, colour: Triple = BLACK
     ) -> None:
+        """Draw one line of text, whose baseline starts at (x, y)."""
         # In hexadecimal, no text can be read as an operator. The standard fonts are Western,
         # so other characters appear as their code points.
         encoded = " ".join(text.split()).encode("cp1252", "backslashreplace").hex()
@@ -48,6 +51,7 @@ class Document:
         self._pages[-1].append(f"q {place} cm /P{len(self._pictures) - 1} Do Q")
 
     def encode(self) -> bytes:
+        """The bytes of the PDF file."""
         first_page = 5 + len(self._pictures)
         pages = range(first_page, first_page + 2 * len(self._pages), 2)
         pictures = " ".join(f"/P{i} {5 + i} 0 R" for i in range(len(self._pictures)))

@@ -35,6 +35,8 @@ class Slices:
 
 
 def take_slices(image: Volume, labels: Volume, agreement: Volume | None, to_scan: Array) -> Slices:
+    """Cut the planes that the report shows. ``to_scan`` maps the template's RAS to the scan's."""
+
     def planes(
         volume: Volume, order: int, change: Callable[[Array], Array] = np.asarray
     ) -> dict[str, Array]:

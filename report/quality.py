@@ -14,7 +14,14 @@ from ..engine.runner import NO_AGREEMENT, Fused
 from ..imaging.prepare import Prepared
 from ..imaging.register import Alignment
 from .confidence import confidence_by_region
-from .tissues import WHITE_MATTER, Tissues, is_braincolor, measure_tissues, sampled
+from .tissues import (
+    LATERAL_VENTRICLES,
+    WHITE_MATTER,
+    Tissues,
+    is_braincolor,
+    measure_tissues,
+    sampled,
+)
 
 Status = Literal["pass", "warn", "fail"]
 _UNSURE = 0.7  # a confidence well below that of any sound scan
@@ -23,6 +30,8 @@ _HEADER = "check the orientation in the header, or state it with --orientation"
 
 @dataclass(frozen=True)
 class Check:
+    """The outcome of one quality check, the value that it measured, and a sentence for the user."""
+
     name: str
     status: Status
     value: float
@@ -62,6 +71,7 @@ class Evidence:
 
 
 def gather(prepared: Prepared, fused: Fused, table: LabelTable) -> Evidence:
+    """Measure what the checks need from the scan and the networks' answer."""
     classes, agreement, confidence, tissues = prepared.cropped(fused.classes), {}, {}, None
     if fused.agreement is not None:
         agreement = agreement_by_region(classes, prepared.cropped(fused.agreement), table)
@@ -179,6 +189,7 @@ def check_contrast(
 
 
 def check_resolution(spacing: Array) -> Check:
+    """Warn of thick voxels. ``spacing`` is their three sides in mm."""
     coarsest = float(spacing.max())
     return _judge(
         "resolution", coarsest, False, coarsest > 1.6,
@@ -189,6 +200,7 @@ def check_resolution(spacing: Array) -> Check:
 
 
 def check_shading(strength: float | None) -> list[Check]:
+    """Warn of strong coil shading, if the recipe has measured it."""
     if strength is None:
         return []
     return [
@@ -218,7 +230,9 @@ def check_regions(volumes: Mapping[int, float], table: LabelTable) -> list[Check
 def check_brain(volumes: Mapping[int, float], tissues: Tissues) -> list[Check]:
     """Whether BrainCOLOR labels make up a plausible brain."""
     total, share = sum(volumes.values()) / 1000, tissues.labelled_share
-    white = sum(volumes[value] for value in WHITE_MATTER) / 1000 / max(total, 1e-9)
+    # Large ventricles are usual in old age, so they do not count against the white matter.
+    tissue = total - sum(volumes[value] for value in LATERAL_VENTRICLES) / 1000
+    white = sum(volumes[value] for value in WHITE_MATTER) / 1000 / max(tissue, 1e-9)
     return [
         _judge(
             "volumes", total, not (500 <= total <= 2200 and 0.18 <= white <= 0.55),
@@ -242,6 +256,7 @@ def check_brain(volumes: Mapping[int, float], tissues: Tissues) -> list[Check]:
 
 
 def check_confidence(by_region: Mapping[int, float]) -> list[Check]:
+    """Judge the mean of the expected Dice over the regions, if the model gives one."""
     if (mean := _mean(by_region)) is None:
         return []
     return [
@@ -279,7 +294,7 @@ def _symmetry(volumes: Mapping[int, float], table: LabelTable) -> list[Check]:
 
 
 def agreement_by_region(classes: Array, agreement: Array, table: LabelTable) -> dict[int, float]:
-    """By label value: the mean agreement of the tiles on the region's voxels, from 0 to 1."""
+    """The tiles' mean agreement on each region's voxels, from 0 to 1, by label value."""
     shared = agreement != NO_AGREEMENT
     found, (values, region_of) = classes[shared], np.unique(table.values, return_inverse=True)
     counts, sums = (

@@ -46,7 +46,11 @@ def sampled(image: Volume) -> tuple[slice, ...]:
 
 
 def measure_tissues(image: Volume, labels: Array, brain: Array) -> Tissues:
-    """``brain`` is the template's mask on the corrected ``image``; ``labels`` are `sampled`."""
+    """Measure the brightness of the labelled tissues, and how well the labels fill the brain.
+
+    ``brain`` is the template's mask on the bias-corrected ``image``. ``labels`` holds only the
+    voxels that `sampled` picks.
+    """
     lattice = sampled(image)
     data, millilitres = image.data[lattice], image.voxel_volume / 1000
     millilitres *= image.data.size / data.size

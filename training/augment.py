@@ -42,6 +42,11 @@ def blurred(image: Tensor, amount: float = 0.25) -> Tensor:
     return image
 
 
+def sharpen(rng: Rng, image: Tensor) -> Tensor:
+    """Undo the blur of trilinear sampling, since `slantrt run` resamples by a cubic spline."""
+    return blurred(image, rng.normal(-0.09, 0.03)).mul_(rng.lognormal(0, 0.015))
+
+
 def add_lesions(rng: Rng, image: Tensor, white: Tensor, from_ventricles: Tensor) -> Tensor:
     """Darken white matter in bands and caps beside the ventricles, and in scattered spots."""
     reach = smooth_noise(rng, image.shape, 16)[0].mul_(0.8).exp_().mul_(rng.lognormal(1.2, 0.6))

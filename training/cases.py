@@ -71,6 +71,7 @@ class Case:
     planes: Array  # uint8 (planes, x, y, z), in the order IMAGE to UNSURE; the last may be absent
     affine: Array
     subject: str
+    variant: str  # "plain" for the scan as it was
     origin: Origin
     stripped: bool
     aged: bool
@@ -117,8 +118,8 @@ def load_cases(folder: Path, variant: str = "*") -> list[Case]:
     for path in sorted(folder.glob(f"*.{variant}.json")):
         facts = json.loads(path.read_bytes())
         planes = np.load(path.with_suffix(".npy"), mmap_mode="r").view(np.ndarray)
-        affine, subject = np.array(facts.pop("affine")), path.stem.rpartition(".")[0]
-        cases.append(Case(planes, affine, subject, **facts))
+        subject, _, name = path.stem.rpartition(".")
+        cases.append(Case(planes, np.array(facts.pop("affine")), subject, name, **facts))
     if not cases:
         raise SystemExit(f"{folder}: holds no cases; run training.prepare first")
     return cases

@@ -116,7 +116,7 @@ def loss(scores: Tensor, batch: Batch, classes: int) -> Tensor:
     That fluid counts as background. Telling the two apart is a second task, which is set only
     where a case knows its cranial cavity.
     """
-    wanted, sure = batch.classes.flatten(), batch.sure.flatten()
+    wanted, counted = batch.classes.flatten(), batch.weights.flatten()
     cavity = scores.new_zeros(())
     if scores.shape[1] > classes:
         air, tissues, fluid = scores.split([1, classes - 1, 1], 1)
@@ -124,9 +124,9 @@ def loss(scores: Tensor, batch: Batch, classes: int) -> Tensor:
         errors = F.binary_cross_entropy_with_logits(
             (fluid - air)[:, 0], (wanted == classes).float(), reduction="none"
         )
-        cavity = (errors * asked).mean()
+        cavity = (errors * asked * counted).mean()
         scores = torch.cat([torch.logaddexp(air, fluid), tissues], 1)
-    wanted, counted = wanted % classes, sure.float()
+    wanted = wanted % classes
     log_odds = F.log_softmax(scores, 1)
     right = log_odds.gather(1, wanted[:, None])[:, 0]
     size = counted.new_zeros(classes).index_add(0, wanted, counted)

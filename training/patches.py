@@ -21,8 +21,10 @@ from training import augment, cases
 from training.cases import Case, Origin, Tissues
 from training.template import AFFINE, SHAPE
 
-_STRIPPED = 0.5  # the share of a stripped brain's patches that get no skull
-_AGED = 0.4
+# The share of the manually labelled patches that are only deformed, and otherwise look as they were
+# scanned. A network that sees nothing but altered images draws less exact boundaries on good ones.
+_UNALTERED = 0.55
+_STRIPPED, _AGED = 0.35, 0.5  # shares of the others: those that get no skull, and the aged ones
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Batch:
     starts: Tensor  # (N, 3): where each patch begins in the template grid
     voxels: Tensor  # (N, P, 3): the voxels at which the loss is taken
     classes: Tensor  # (N, P); the class after the table's last is the fluid around the brain
-    sure: Tensor  # (N, P): False where the label is not to be learned
+    weights: Tensor  # (N, P): how much each voxel counts, about 1; 0 if its label is not learned
     knows_cavity: Tensor  # (N, P): whether that fluid is marked
 
     def permuted(self, axes: Triple) -> Batch:
@@ -69,10 +71,11 @@ class Patches:
         for _ in range(count):
             origin = origins[rng.choice(len(odds), p=odds / odds.sum())]
             subjects = list(self._subjects[origin].values())
-            case = _variant(rng, subjects[rng.integers(len(subjects))])
+            altered = origin != "manual" or rng.random() >= _UNALTERED
+            case = _variant(rng, subjects[rng.integers(len(subjects))], altered)
             corner = np.rint(rng.choice(self._centres) + rng.normal(0, 6, 3) - np.array(size) / 2)
             corner = np.clip(corner, 0, np.subtract(SHAPE, size))
-            drawn.append(self._patch(rng, case, corner, size, points))
+            drawn.append(self._patch(rng, case, corner, size, points, altered))
         return Batch(*(torch.stack(part) for part in zip(*drawn, strict=True)))
 
     def _patch_centres(self, case: Case) -> Array:
@@ -92,7 +95,7 @@ class Patches:
         return np.asarray(pull / (np.abs(pull).max() + 1e-6))
 
     def _patch(
-        self, rng: augment.Rng, case: Case, start: Array, size: Triple, points: int
+        self, rng: augment.Rng, case: Case, start: Array, size: Triple, points: int, altered: bool
     ) -> tuple[Tensor, ...]:
         mirror = rng.random() < 0.5
         lattice = _deformed_lattice(rng, case, start, size, mirror)
@@ -100,15 +103,18 @@ class Patches:
             lattice = _widen_ventricles(lattice, self._pull(case), rng.uniform(0, 9.5))
         knots = torch.from_numpy(np.moveaxis(lattice, 3, 0)).float().contiguous()
         where = augment.stretched(knots, size)
-        image, has_skull = self._varied(rng, case, knots, where)
+        image = _trilinear(case.planes[cases.IMAGE], where).div_(cases.WHITE_LEVEL)
+        if altered:
+            image, has_skull = self._altered(rng, image, case, knots, where)
+        else:
+            image, has_skull = augment.sharpen(rng, image), not case.stripped
 
-        voxels = torch.from_numpy(rng.integers(0, size, (points, 3)))
+        voxels, weights = _sample_voxels(rng, case.planes[cases.CLASSES], where, points)
         at = where[:, voxels[:, 0], voxels[:, 1], voxels[:, 2]]
         classes = _nearest(case.planes[cases.CLASSES], at)
         classes = torch.from_numpy(self._mirrored[classes] if mirror else classes).long()
-        sure = torch.ones(points, dtype=torch.bool)
         if len(case.planes) > cases.UNSURE:
-            sure = torch.from_numpy(_nearest(case.planes[cases.UNSURE], at) == 0)
+            weights *= torch.from_numpy(_nearest(case.planes[cases.UNSURE], at) == 0)
         if rng.random() < 0.05:  # the field of view ends inside the head
             axis = rng.choice(3, p=(0.2, 0.1, 0.7))
             low, high = np.quantile(where[axis, ::8, ::8, ::8], (0.2, 0.8))
@@ -116,13 +122,12 @@ class Patches:
             image, classes = image * seen, classes * seen[tuple(voxels.T)]
         knows_cavity = torch.full((points,), case.knows_cavity and has_skull)
         corner = torch.from_numpy(start).float()
-        return image.clamp_(0, 3)[None], corner, voxels, classes, sure, knows_cavity
+        return image.clamp_(0, 3)[None], corner, voxels, classes, weights, knows_cavity
 
-    def _varied(
-        self, rng: augment.Rng, case: Case, knots: Tensor, where: Tensor
+    def _altered(
+        self, rng: augment.Rng, image: Tensor, case: Case, knots: Tensor, where: Tensor
     ) -> tuple[Tensor, bool]:
-        """The image at ``where`` (3, x, y, z) as another scan of it, and whether it has a skull."""
-        image = _trilinear(case.planes[cases.IMAGE], where).div_(cases.WHITE_LEVEL)
+        """The patch at ``where`` (3, x, y, z) as another scan of it, and whether it has a skull."""
         classes = cache(lambda: _nearest(case.planes[cases.CLASSES], where))
 
         def tissue(kind: Array) -> Tensor:
@@ -134,7 +139,7 @@ class Patches:
             coarse = _trilinear(case.planes[plane], halved).sub_(128).div_(cases.STEPS_PER_MM)
             return augment.stretched(coarse[None], image.shape)[0]
 
-        enhanced = rng.random() < 0.1
+        enhanced = rng.random() < 0.14
         clinical = rng.random() < (0.6 if enhanced else 0.07)
         if rng.random() < (0.55 if case.aged else 0.12):
             white = tissue(self._tissues.white)
@@ -162,7 +167,9 @@ def mirrored_classes(table: LabelTable) -> Array:
     return mirrored
 
 
-def _variant(rng: augment.Rng, variants: list[Case]) -> Case:
+def _variant(rng: augment.Rng, variants: list[Case], altered: bool) -> Case:
+    if not altered:
+        return next(case for case in variants if case.variant == "plain")
     wanted = rng.random() < _STRIPPED, rng.random() < _AGED
     fitting = [case for case in variants if (case.stripped, case.aged) == wanted] or variants
     return fitting[rng.integers(len(fitting))]
@@ -190,6 +197,22 @@ def _widen_ventricles(voxels: Array, pull: Array, millimetres: float) -> Array:
         steps = [ndimage.map_coordinates(along, at, order=1) for along in pull]
         voxels = voxels + np.stack(steps, -1) * millimetres / 4
     return voxels
+
+
+def _sample_voxels(
+    rng: augment.Rng, classes: Array, where: Tensor, count: int
+) -> tuple[Tensor, Tensor]:
+    """Voxels (count, 3) of a patch, most of them near a boundary, and weights that undo that bias.
+
+    Elsewhere the network is nearly always right, and learns little.
+    """
+    voxels = torch.from_numpy(rng.integers(0, where.shape[1:], (3 * count, 3)))
+    at = where[:, voxels[:, 0], voxels[:, 1], voxels[:, 2]]
+    step = torch.from_numpy(rng.standard_normal(at.shape, np.float32)) * 1.5
+    before, here, after = (_nearest(classes, at + sign * step) for sign in (-1, 0, 1))
+    odds = np.where((before != here) | (after != here), 5.0, 1.0)
+    chosen = odds.cumsum().searchsorted((np.arange(count) + 0.5) * odds.sum() / count)
+    return voxels[chosen], torch.from_numpy(odds.mean() / odds[chosen]).float()
 
 
 def _nearest(plane: Array, where: Tensor) -> Array:

@@ -7,10 +7,9 @@ labelled brain also gives older copies of itself and, if it is stripped, copies 
 from __future__ import annotations
 
 import argparse
-import csv
 import zlib
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -27,15 +26,16 @@ from slantrt.imaging.bias import bias_field
 from slantrt.imaging.intensity import white_level
 from slantrt.imaging.nifti_out import encode_nifti
 from slantrt.imaging.register import Registrar
-from slantrt.imaging.resample import block_mean, box_corners, resample, resample_labels
+from slantrt.imaging.resample import block_mean, box_corners, resample, resample_labels, smooth
 from slantrt.models import default_file
 from training.ageing import aged
 from training.cases import Head, Origin, save_case
 from training.runs import LABELS, save_arrays, table_of
-from training.skulls import cavity_of_volume, fit_skull, inside_skull, paint_head, parts_of_head_map
+from training.skulls import fit_skull, inside_skull, paint_head, parts_of_head_map
 from training.template import AFFINE, SHAPE, aligned, average, brain_distance, load
 
 _SEVERITIES = (0.8, 1.5)  # of the older copies, in mm
+_MUSE_FLUID = 1  # the label with which DLMUSE fills the rest of the cranial cavity
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,6 @@ class Source:
     image: Path
     labels: Path
     origin: Origin
-    intracranial_ml: float | None = None
 
     @property
     def name(self) -> str:
@@ -51,18 +50,13 @@ class Source:
 
 
 def find_sources(folder: Path, origin: Origin) -> list[Source]:
-    """Pair each NAME_t1.nii.gz with the one other NAME_*.nii.gz, and its row of any icv.csv."""
-    millilitres = {}
-    if (table := folder / "icv.csv").exists():
-        rows = csv.DictReader(table.read_text(encoding="utf-8-sig").splitlines())
-        millilitres = {row["scan"]: float(row["icv_mm3"]) / 1000 for row in rows}
+    """Pair each NAME_t1.nii.gz with the one other NAME_*.nii.gz."""
     sources = []
     for image in _images(folder):
         others = set(folder.glob(image.name.replace("_t1.", "_*."))) - {image}
         if len(others) != 1:
             raise SystemExit(f"{image}: expected one label file beside it, found {len(others)}")
-        source = Source(image, others.pop(), origin)
-        sources.append(replace(source, intracranial_ml=millilitres.get(source.name)))
+        sources.append(Source(image, others.pop(), origin))
     return sources
 
 
@@ -148,8 +142,13 @@ def _align_scan(source: Source, table: LabelTable, out: Path) -> None:
     image = resample(scan, shape, affine, order=0 if on_grid else 3).data.clip(0)
     classes = resample_labels(_classes(source, table), shape, affine)
     outside = _outside(classes.with_data(classes.data > 0))
+    labels, cavity = load(source.labels), {}
+    if table == braincolor() and (labels.data == _MUSE_FLUID).any():
+        inside = labels.with_data(smooth(labels.data > 0))
+        cavity["cavity"] = resample(inside, shape, affine).data > 0.5
     save_arrays(
         path,
+        **cavity,
         image=image.astype(np.float16),
         classes=classes.data,
         outside=outside.astype(np.float16),
@@ -180,10 +179,8 @@ def _align_head_map(file: Path, out: Path) -> Path:
 def _scanned_head(source: Source, out: Path) -> Head:
     with np.load(out / "scans" / f"{source.name}.npz") as saved:
         image, outside = (saved[name].astype(np.float32) for name in ("image", "outside"))
-        head = Head(image, saved["classes"], outside, saved["affine"], bool(saved["stripped"]))
-    if source.intracranial_ml is None:
-        return head
-    return replace(head, cavity=cavity_of_volume(head, source.intracranial_ml))
+        stripped, cavity = bool(saved["stripped"]), saved.get("cavity")
+        return Head(image, saved["classes"], outside, saved["affine"], stripped, cavity)
 
 
 def _painted_head(path: Path, rng: np.random.Generator) -> Head:

@@ -11,7 +11,6 @@ from slantrt.core.volume import Array, Volume, apply_affine
 from slantrt.imaging.resample import block_mean, resample, smooth
 from training.augment import Rng, smooth_noise
 from training.cases import Head
-from training.template import brain_distance
 
 _FLUID = 0.22  # relative to white matter
 
@@ -68,15 +67,6 @@ def parts_of_head_map(labels: Array) -> tuple[Array, Array]:
     cavity = ((labels > 0) & (labels < 500)) | (labels == _VEIN)
     cavity[:, :, : np.flatnonzero(brain.any(axis=(0, 1)))[0]] = False
     return brain, smooth(cavity, 3) > 0.78  # without the dura, which a map counts as fluid
-
-
-def cavity_of_volume(head: Head, millilitres: float) -> Array:
-    """The brain's smooth hull, grown until it has an intracranial volume that is known."""
-    tissue = block_mean(Volume(head.classes > 0, np.eye(4)), (2, 2, 2))
-    hull = ndimage.gaussian_filter(brain_distance(tissue.with_data(tissue.data > 0.4), 14), 1.0)
-    hull = resample(tissue.with_data(hull), head.classes.shape, np.eye(4), extend=True).data
-    voxels = round(1000 * millilitres)
-    return np.asarray(hull < np.partition(hull.ravel(), voxels)[voxels])
 
 
 def fit_skull(brain: Head, donor: Head) -> Skull:

@@ -14,6 +14,7 @@ from slantrt.imaging.resample import resample, to_ras
 SHAPE = (172, 220, 156)
 # Centred on the midline, so that reversing the first axis mirrors the head.
 AFFINE = grid_affine(1.0, (-85.5, -126.0, -68.0))
+_CLOSING_MM = 5
 
 
 def load(path: Path) -> Volume:
@@ -21,14 +22,14 @@ def load(path: Path) -> Volume:
     return volume.with_data(volume.data.astype(np.float32))
 
 
-def brain_distance(tissue: Volume, closing_mm: float = 5) -> Array:
+def brain_distance(tissue: Volume) -> Array:
     """Millimetres outside (+) or inside (-) the brain's envelope, with the sulci closed."""
     inside = np.pad(tissue.data > 0, 8)
-    near = ndimage.distance_transform_edt(~inside, tissue.spacing) <= closing_mm
+    near = ndimage.distance_transform_edt(~inside, tissue.spacing) <= _CLOSING_MM
     near = ndimage.binary_fill_holes(near)
     distance = ndimage.distance_transform_edt(~near, tissue.spacing)
     distance -= ndimage.distance_transform_edt(near, tissue.spacing)
-    distance += np.where(near, closing_mm, closing_mm - tissue.spacing.mean())
+    distance += np.where(near, _CLOSING_MM, _CLOSING_MM - tissue.spacing.mean())
     return np.asarray(ndimage.gaussian_filter(distance, 0.6)[8:-8, 8:-8, 8:-8], np.float32)
 
 

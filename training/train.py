@@ -15,7 +15,7 @@ from slantrt.core.labels import LabelTable
 from slantrt.core.plan import XYZ
 from slantrt.core.volume import Triple, triple
 from slantrt.export.families.self_ensemble import DETAIL, Residual, SelfEnsembleUNet
-from training.cases import Origin
+from training.cases import Origin, Tissues
 from training.objective import loss, predict
 from training.optimiser import Optimiser
 from training.patches import Patches, mirrored_classes
@@ -23,6 +23,14 @@ from training.runs import pick_device, save, table_of, weights_of
 from training.template import SHAPE
 
 POINTS = 27_000
+# The loss adds this to the score of cerebral white matter, so the network learns to score it that
+# much lower. A doubtful voxel then goes to the smaller region beside it, whose Dice gains more.
+WHITE_HANDICAP = 0.7
+MIX: dict[Origin, float] = {
+    "manual": 1,
+    "auxiliary": 0.15,
+    "teacher": 0.3,
+}  # odds of a patch's origin
 # Side and count of a step's patches. Small ones see more heads in a step; large ones teach
 # the network what lies far from a patch's edge, as nearly all of a whole volume does.
 EARLY_PATCHES = ((48, 5), (56, 4), (64, 3))
@@ -81,15 +89,10 @@ def start_from(network: SelfEnsembleUNet, weights: dict[str, torch.Tensor]) -> N
     network.load_state_dict(weights)
 
 
-def schedule(step: int, steps: int) -> tuple[float, dict[Origin, float]]:
-    """The learning rate, level and then falling, and the odds of a patch's origin."""
+def schedule(step: int, steps: int) -> float:
+    """The learning rate as a share of its peak. It rises briefly, is level, and then falls."""
     left = min(1.0, (1 - step / steps) / 0.6)
-    mix: dict[Origin, float] = {
-        "manual": 1.0,
-        "auxiliary": 0.25 + 0.35 * left,
-        "teacher": 0.5 + 0.5 * left,
-    }
-    return min((step + 1) / 60, 0.01 + 0.99 * left), mix
+    return min((step + 1) / 60, 0.01 + 0.99 * left)
 
 
 def train(folder: Path, settings: Settings) -> Path:
@@ -115,18 +118,20 @@ def train(folder: Path, settings: Settings) -> Path:
     facts |= {"intracranial": len(table)} if cavity else {}
     facts |= {"version": list(settings.version.encode())} if settings.version else {}
 
+    white = Tissues.of(table).white[: len(table) + cavity]
+    handicap = WHITE_HANDICAP * torch.from_numpy(white).to(device)
     losses, began = [], time.monotonic()
     for step in range(first, steps):
         rng = np.random.default_rng([settings.seed, step])
-        rate, mix = schedule(step, steps)
         choices = EARLY_PATCHES if step < 0.4 * steps else LATE_PATCHES
         side, count = choices[rng.integers(len(choices))]
-        batch = patches.batch(rng, (side, side, side), count, POINTS // count, mix)
+        batch = patches.batch(rng, (side, side, side), count, POINTS // count, MIX)
         batch = batch.permuted(axes).to(device)
-        value = loss(predict(network, batch, triple(SHAPE[a] for a in axes)), batch, len(table))
+        scores = predict(network, batch, triple(SHAPE[a] for a in axes))
+        value = loss(scores + handicap, batch, len(table))
         value.backward()
         nn.utils.clip_grad_norm_(network.parameters(), 2.0, error_if_nonfinite=True)
-        optimiser.step(settings.rate * rate)
+        optimiser.step(settings.rate * schedule(step, steps))
         losses.append(value.item())
         if (step + 1) % 100 == 0 or step + 1 == steps:
             state = network.state_dict() | {k: torch.tensor(v) for k, v in facts.items()}

@@ -5,6 +5,7 @@ from functools import partial
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import slantrt
 from slantrt import models
@@ -18,7 +19,7 @@ torch = pytest.importorskip("torch")
 
 from slantrt.export.families import self_ensemble  # noqa: E402
 from training import cases, fine_tune, objective, prepare, train  # noqa: E402
-from training.patches import Patches  # noqa: E402
+from training.patches import Patches, _sample_voxels  # noqa: E402
 from training.runs import weights_of  # noqa: E402
 
 MIX = {"manual": 1, "auxiliary": 0, "teacher": 0}
@@ -27,14 +28,15 @@ slow = pytest.mark.slow
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory, example):
-    """A stripped brain with labels, a whole head with its intracranial volume, and a head map."""
+    """A stripped brain with labels, a whole head with its fluid labelled too, and a head map."""
     root, head = tmp_path_factory.mktemp("lab"), read_volume(models.EXAMPLE)
     brain = example.labels > 0
-    for folder, image in (("manual", head.data * brain), ("auxiliary", head.data)):
+    with_fluid = np.where(brain, example.labels, ndimage.binary_dilation(brain, iterations=3))
+    scans = {"manual": (head.data * brain, example.labels), "auxiliary": (head.data, with_fluid)}
+    for folder, (image, labels) in scans.items():
         (root / folder).mkdir()
-        for kind, data in (("t1", image), ("labels", example.labels)):
+        for kind, data in (("t1", image), ("labels", labels)):
             nib.save(nifti_image(head.with_data(data)), root / folder / f"{folder}_{kind}.nii.gz")
-    (root / "auxiliary/icv.csv").write_text("scan,icv_mm3\nauxiliary,1500000\n")
     outside = np.select([head.data > 25, head.data > 0], [507, 24])
     head_map = np.select([np.isin(example.labels, (44, 45)), brain], [2, 3], outside)
     nib.save(nifti_image(head.with_data(head_map.astype("i2"))), root / "map.nii.gz")
@@ -68,7 +70,9 @@ def test_cases_are_aged_given_skulls_and_know_their_cavity(lab):
     assert 0.5 < old[hippocampus] / young[hippocampus] < 0.95
     assert old[horn] > 1.5 * young[horn]
     assert 0.75 < old[1:].sum() / young[1:].sum() < 0.97
-    assert counts("plain", 0)[1:].sum() == pytest.approx(1_500_000, rel=0.01)
+    given = read_volume(lab / "auxiliary/auxiliary_labels.nii.gz")
+    cavity = np.count_nonzero(given.data) * given.voxel_volume
+    assert counts("plain", 0)[1:].sum() == pytest.approx(cavity, rel=0.01)
     assert counts("age1-skull0")[133] > counts("age0-skull0")[133] > young[133] == 0
 
 
@@ -82,6 +86,17 @@ def test_patches_keep_their_labels_on_the_right_tissue_and_side(lab):
     assert values[np.isin(labels, (44, 45))].median() > 1.2 * values[labels >= 100].median()
     across = (batch.starts[:, None, 0] + batch.voxels[..., 0]).numpy()
     assert np.percentile(across[labels == 45], 90) < 86 < np.percentile(across[labels == 44], 10)
+
+
+def test_voxels_are_sampled_near_boundaries_and_weighted_back_to_an_even_sample():
+    classes = np.zeros((40, 8, 8), np.uint8)
+    classes[18:22] = 1
+    where = torch.from_numpy(np.indices(classes.shape, np.float32))
+    voxels, weights = _sample_voxels(np.random.default_rng(0), classes, where, 9000)
+    in_sheet = torch.from_numpy(classes[tuple(voxels.numpy().T)])
+    assert in_sheet.float().mean() > 0.18
+    assert (in_sheet * weights).mean().item() == pytest.approx(classes.mean(), abs=0.01)
+    assert weights.mean().item() == pytest.approx(1, abs=0.02)
 
 
 def test_the_scores_at_sampled_voxels_are_the_networks_own():
@@ -114,7 +129,7 @@ def test_a_checkpoint_with_the_narrow_last_stage_keeps_its_scores():
 
 @slow
 def test_training_is_seeded_and_resumes(lab, small_steps, monkeypatch):
-    monkeypatch.setattr(train, "schedule", lambda step, steps: (0.5, MIX))
+    monkeypatch.setattr(train, "schedule", lambda step, steps: 0.5)
     straight = weights_of(train.train(lab, train.Settings("straight", 4)))
     halfway = weights_of(train.train(lab, train.Settings("resumed", 2)))
     resumed = weights_of(train.train(lab, train.Settings("resumed", 4)))
