@@ -1,4 +1,4 @@
-"""Make the sample head: the training heads, warped together, averaged, and spoiled like a scan."""
+"""Make the sample head: the training heads, warped together, averaged, and given shading and noise."""
 
 from __future__ import annotations
 
