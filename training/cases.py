@@ -42,6 +42,7 @@ class Tissues:
 
     background: Array
     white: Array
+    deep_grey: Array
     ventricle: Array
     horn: Array  # the temporal horns, which are among the ventricles
     cortex: Array
@@ -58,6 +59,7 @@ class Tissues:
         return cls(
             values == 0,
             named("cerebral white"),
+            named("hippocampus", "amygdala", "caudate", "putamen", "pallid", "accumb", "thalam"),
             named("lateral ventricle", "inf lat vent"),
             named("inf lat vent"),
             values >= 100 if is_braincolor else named("cerebral cortex", "ctx"),
@@ -71,7 +73,6 @@ class Case:
     planes: Array  # uint8 (planes, x, y, z), in the order IMAGE to UNSURE; the last may be absent
     affine: Array
     subject: str
-    variant: str  # "plain" for the scan as it was
     origin: Origin
     stripped: bool
     aged: bool
@@ -118,8 +119,8 @@ def load_cases(folder: Path, variant: str = "*") -> list[Case]:
     for path in sorted(folder.glob(f"*.{variant}.json")):
         facts = json.loads(path.read_bytes())
         planes = np.load(path.with_suffix(".npy"), mmap_mode="r").view(np.ndarray)
-        subject, _, name = path.stem.rpartition(".")
-        cases.append(Case(planes, np.array(facts.pop("affine")), subject, name, **facts))
+        affine, subject = np.array(facts.pop("affine")), path.stem.rpartition(".")[0]
+        cases.append(Case(planes, affine, subject, **facts))
     if not cases:
         raise SystemExit(f"{folder}: holds no cases; run training.prepare first")
     return cases

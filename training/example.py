@@ -1,4 +1,4 @@
-"""Make the sample head: the training heads, warped together, averaged, and given shading and noise."""
+"""Make the sample head: an average of the warped training heads, with shading and noise."""
 
 from __future__ import annotations
 

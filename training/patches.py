@@ -21,10 +21,11 @@ from training import augment, cases
 from training.cases import Case, Origin, Tissues
 from training.template import AFFINE, SHAPE
 
-# The share of the manually labelled patches that are only deformed, and otherwise look as they were
-# scanned. A network that sees nothing but altered images draws less exact boundaries on good ones.
+# The share of the manually labelled patches that are only deformed, and keep their own contrast and
+# detail. A network that sees only altered images draws less exact boundaries on good ones.
 _UNALTERED = 0.55
-_STRIPPED, _AGED = 0.35, 0.5  # shares of the others: those that get no skull, and the aged ones
+_STRIPPED = (0.7, 0.35)  # the shares of the unaltered and of the altered patches that get no skull
+_AGED = 0.5  # of the altered patches
 
 
 @dataclass(frozen=True)
@@ -168,9 +169,8 @@ def mirrored_classes(table: LabelTable) -> Array:
 
 
 def _variant(rng: augment.Rng, variants: list[Case], altered: bool) -> Case:
-    if not altered:
-        return next(case for case in variants if case.variant == "plain")
-    wanted = rng.random() < _STRIPPED, rng.random() < _AGED
+    """One of a subject's cases: stripped or in a skull, and as it is or aged."""
+    wanted = rng.random() < _STRIPPED[altered], altered and rng.random() < _AGED
     fitting = [case for case in variants if (case.stripped, case.aged) == wanted] or variants
     return fitting[rng.integers(len(fitting))]
 

@@ -23,9 +23,10 @@ from training.runs import pick_device, save, table_of, weights_of
 from training.template import SHAPE
 
 POINTS = 27_000
-# The loss adds this to the score of cerebral white matter, so the network learns to score it that
-# much lower. A doubtful voxel then goes to the smaller region beside it, whose Dice gains more.
-WHITE_HANDICAP = 0.7
+# The loss adds these to the scores of two kinds of tissue, so the network learns to score them that
+# much lower. A doubtful voxel then goes to the thin cortex, whose Dice gains more. Without its own
+# handicap, the deep grey matter would grow into the white as well.
+WHITE_HANDICAP, DEEP_GREY_HANDICAP = 0.7, 0.35
 MIX: dict[Origin, float] = {
     "manual": 1,
     "auxiliary": 0.15,
@@ -118,8 +119,9 @@ def train(folder: Path, settings: Settings) -> Path:
     facts |= {"intracranial": len(table)} if cavity else {}
     facts |= {"version": list(settings.version.encode())} if settings.version else {}
 
-    white = Tissues.of(table).white[: len(table) + cavity]
-    handicap = WHITE_HANDICAP * torch.from_numpy(white).to(device)
+    tissues = Tissues.of(table)
+    by_class = WHITE_HANDICAP * tissues.white + DEEP_GREY_HANDICAP * tissues.deep_grey
+    handicap = torch.from_numpy(by_class[: len(table) + cavity]).float().to(device)
     losses, began = [], time.monotonic()
     for step in range(first, steps):
         rng = np.random.default_rng([settings.seed, step])
