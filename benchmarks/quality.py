@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import argparse
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -82,11 +82,11 @@ def print_thresholds(sound: Sequence[Run], not_t1: Sequence[Run], enhanced: Sequ
             print(f"WRONG OUTCOME: {run.scan.name}: {' '.join(run.record['warnings'])}")
 
 
-def print_overshoot(runs: Sequence[Run], table: Path) -> None:
-    theirs = intracranial_volumes(table)
+def print_overshoot(runs: Sequence[Run], tables: Iterable[Path]) -> None:
+    theirs = {name: mm3 for table in tables for name, mm3 in intracranial_volumes(table).items()}
     known = [(run, theirs[name]) for run in runs if (name := run.scan.name.split("_")[0]) in theirs]
     factor = OVERSHOOT * np.mean([run.record["intracranial_mm3"] / mm3 for run, mm3 in known])
-    print(f"OVERSHOOT is {OVERSHOOT}; {len(known)} training heads ask for {factor:.3f}")
+    print(f"OVERSHOOT is {OVERSHOOT}; {len(known)} heads ask for {factor:.3f}")
 
 
 def print_confidence(runs: Sequence[Run], truths: Sequence[Path], clean: int) -> None:
@@ -129,7 +129,7 @@ def main() -> None:
                 for name in degraded.CONTRASTS
             ]
             print_thresholds(sound, run(others), [r for r in sound if "after" in r.scan.name])
-            print_overshoot(sound, data / "ixi-2mm/icv.csv")
+            print_overshoot(sound, data.glob("*/icv.csv"))
         if args.only != "thresholds":
             copies = [
                 changed(s, name, fault, folder)

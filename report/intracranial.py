@@ -10,7 +10,7 @@ from ..core.volume import Array, Volume
 from ..imaging.resample import smooth
 from .tissues import sampled
 
-# The network's cavity over the given intracranial volume, on heads of its own training set.
+# The network's cavity over DLMUSE's intracranial volume, in young and old heads.
 # benchmarks/quality.py measures it.
 OVERSHOOT = 1.008
 _STRIPPED = 0.4  # of the shell where the skull should be, if it holds nothing

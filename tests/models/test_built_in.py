@@ -32,8 +32,10 @@ def test_accuracy_and_repeatability_on_the_validation_scans(default, lite):
             [dice_against_manual(r.labels, t) for r, t in zip(results, truths, strict=True)]
         )
         assert all(result.passed for result in results)
-        assert volume_change(results[0].volumes, results[1].volumes) <= 0.02
+        change = volume_change(results[0].volumes, results[1].volumes)
+        assert change <= (0.016 if segmenter is default else 0.02)
     assert dice[default] >= dice[lite] >= 0.785
+    assert dice[default] >= 0.795
 
 
 @pytest.mark.slow
