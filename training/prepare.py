@@ -92,8 +92,7 @@ def merge_muse_white_matter(labels: Array) -> Array:
     return np.where(labels == 95, np.where(to_right < to_left, 44, 45), merged)
 
 
-def _classes(source: Source, table: LabelTable) -> Volume:
-    labels = load(source.labels)
+def _classes(labels: Volume, table: LabelTable) -> Volume:
     values = labels.data.astype(int)
     if table == braincolor():
         values = merge_muse_white_matter(values)
@@ -121,7 +120,7 @@ def _outside(brain: Volume) -> Array:
 
 def _template_share(source: Source, table: LabelTable, seed: tuple[Volume, Volume]) -> list[Array]:
     scan, to_scan = _normalised(source, *seed)
-    brain = Volume(aligned(_classes(source, table), to_scan) > 0, AFFINE)
+    brain = Volume(aligned(_classes(load(source.labels), table), to_scan) > 0, AFFINE)
     return [aligned(scan, to_scan).astype(np.float16), _outside(brain) < 1]
 
 
@@ -140,9 +139,10 @@ def _align_scan(source: Source, table: LabelTable, out: Path) -> None:
     shape, affine = _grid_around_template(scan, to_scan)
     on_grid = np.allclose(scan.spacing, 1, atol=1e-3)
     image = resample(scan, shape, affine, order=0 if on_grid else 3).data.clip(0)
-    classes = resample_labels(_classes(source, table), shape, affine)
+    labels = load(source.labels)
+    classes = resample_labels(_classes(labels, table), shape, affine)
     outside = _outside(classes.with_data(classes.data > 0))
-    labels, cavity = load(source.labels), {}
+    cavity = {}
     if table == braincolor() and (labels.data == _MUSE_FLUID).any():
         inside = labels.with_data(smooth(labels.data > 0))
         cavity["cavity"] = resample(inside, shape, affine).data > 0.5

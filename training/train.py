@@ -27,11 +27,8 @@ POINTS = 27_000
 # much lower. A doubtful voxel then goes to the thin cortex, whose Dice gains more. Without its own
 # handicap, the deep grey matter would grow into the white as well.
 WHITE_HANDICAP, DEEP_GREY_HANDICAP = 0.7, 0.35
-MIX: dict[Origin, float] = {
-    "manual": 1,
-    "auxiliary": 0.15,
-    "teacher": 0.3,
-}  # odds of a patch's origin
+# The odds of each origin of a patch.
+MIX: dict[Origin, float] = {"manual": 1, "auxiliary": 0.15, "teacher": 0.3}
 # Side and count of a step's patches. Small ones see more heads in a step; large ones teach
 # the network what lies far from a patch's edge, as nearly all of a whole volume does.
 EARLY_PATCHES = ((48, 5), (56, 4), (64, 3))
