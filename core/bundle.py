@@ -59,6 +59,9 @@ class Bundle:
             self.manifest: Manifest = parse(Manifest, stored, "manifest")
         except InputError as error:
             raise self._damaged(str(error)) from error
+        if version == 1:
+            recipe = dataclasses.replace(self.manifest.recipe, revision=1)
+            self.manifest = dataclasses.replace(self.manifest, recipe=recipe)
         for name in self.manifest.files:
             self._locate(name)
         self.hash = checksum(stored)

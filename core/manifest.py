@@ -17,6 +17,7 @@ PRECISIONS = ("fp32", "fp16", "bf16", "int8")
 LANDMARKS = 11  # one for each of the percentiles in imaging/intensity.py
 
 Space = Literal["template", "native"]
+Revision = Literal[1, 2]
 Intensity = Literal[
     "none", "minmax", "percentile", "zscore", "zscore-nonzero", "zscore-mask", "white", "huber",
     "landmarks", "match",
@@ -45,6 +46,9 @@ class Recipe:
     # Whether scans are T1-weighted heads. Only then are they aligned, and checked as brains.
     t1_head: bool = True
     near_brain_only: bool = False  # nothing far from the template's brain is labelled, or computed
+    # Of the alignment and the white level. Moving a scan by 0.2 mm already relabels 2% of a brain,
+    # so a bundle keeps the revision that it was built with. Format 1 has revision 1.
+    revision: Revision = 2
 
     def __post_init__(self) -> None:
         if self.grid:

@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..core.manifest import Revision
 from ..core.volume import Array, Volume, grid_affine, triple
 from .n4 import n4
 from .resample import resample
 
 _SAMPLE_MM = 5.0
 _ITERATIONS = (12, 12, 8)
-STRONG_SHADING = (
-    1.6  # the strength from which shading misleads the alignment and the choice of tissue
-)
+# The strength from which the alignment and the choice of tissue allow for shading, by the recipe's
+# revision. Revision 1 does so only where the result would otherwise be wrong.
+STRONG_SHADING = {1: 2.2, 2: 1.6}
 
 
-def correct_bias(volume: Volume, mask: Array, template: Volume) -> tuple[Volume, float]:
+def correct_bias(
+    volume: Volume, mask: Array, template: Volume, revision: Revision
+) -> tuple[Volume, float]:
     """The volume without its shading, and the shading's `strength`."""
-    field = bias_field(volume, mask, template)
+    field = bias_field(volume, mask, template, revision)
     measured = strength(field[::4, ::4, ::4], mask[::4, ::4, ::4] > 0)
     return volume.with_data(np.divide(volume.data, field, out=field)), measured
 
@@ -28,7 +31,7 @@ def strength(field: Array, inside: Array) -> float:
     return float(high / low)
 
 
-def bias_field(volume: Volume, mask: Array, template: Volume) -> Array:
+def bias_field(volume: Volume, mask: Array, template: Volume, revision: Revision = 2) -> Array:
     """The smooth multiplicative field inside ``mask``, in FP32 on the volume's grid.
 
     ``template`` is aligned to the volume.
@@ -39,7 +42,8 @@ def bias_field(volume: Volume, mask: Array, template: Volume) -> Array:
     if min(sample.shape) < 2:
         return np.ones(volume.shape, np.float32)
     grid = triple(sample.shape), volume.affine @ grid_affine(steps, steps // 2)
-    field, inside = broad_shading(sample, brain, resample(template, *grid, order=0).data)
+    expected = resample(template, *grid, order=0).data
+    field, inside = broad_shading(sample, brain, expected, STRONG_SHADING[revision])
     if not inside.any():
         return np.ones(volume.shape, np.float32)
     field += n4(sample / np.exp(field), inside, _ITERATIONS)
@@ -52,18 +56,21 @@ def bias_field(volume: Volume, mask: Array, template: Volume) -> Array:
     return np.asarray(x @ planes.reshape(len(planes), -1)).reshape(volume.shape)
 
 
-def broad_shading(sample: Array, brain: Array, expected: Array) -> tuple[Array, Array]:
+def broad_shading(
+    sample: Array, brain: Array, expected: Array, strong: float
+) -> tuple[Array, Array]:
     """The logarithm of a quadratic field, and the voxels of tissue that it was fitted to.
 
     The fit explains how ``sample`` strays from the template, ``expected``, within ``brain``. N4
-    needs hundreds of iterations for a strong field, and after this a few. Where there is too
-    little tissue, the field is flat and there are no such voxels.
+    needs hundreds of iterations for a strong field, and after this a few. A field whose `strength`
+    is above ``strong`` is fitted a second time. Where there is too little tissue, the field is flat
+    and there are no such voxels.
     """
     inside = _tissue(sample, brain)
     if inside.sum() < 100 or np.ptp(sample[inside]) == 0:
         return np.zeros(sample.shape, np.float32), np.zeros_like(inside)
     field = _quadratic(sample, inside, expected)
-    if strength(np.exp(field), inside) > STRONG_SHADING:  # its darkest parts were taken for fluid
+    if strength(np.exp(field), inside) > strong:  # its darkest parts were taken for fluid
         inside = _tissue(sample / np.exp(field), brain)
         field = _quadratic(sample, inside, expected)
     return field, inside

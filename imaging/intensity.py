@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..core.errors import InputError
-from ..core.manifest import Recipe
+from ..core.manifest import Recipe, Revision
 from ..core.steps import IntensityStep, Standardise, intensity_steps
 from ..core.volume import Array
 
@@ -28,7 +28,7 @@ def normalise(
         case "zscore-mask":
             return _zscore(data, data[mask])
         case "white":
-            data = _rescaled(data, 0, white_level(data, mask))
+            data = _rescaled(data, 0, white_level(data, mask, recipe.revision))
             return np.asarray(np.clip(data, 0, 3, out=data))
         case "landmarks":
             data = to_landmarks(data, data[data > data.mean()], recipe.landmarks)
@@ -74,10 +74,10 @@ def _without_holes(mask: Array) -> Array:
     return np.asarray(parts[1:-1, 1:-1, 1:-1] != parts[0, 0, 0])
 
 
-def white_level(data: Array, mask: Array) -> float:
+def white_level(data: Array, mask: Array, revision: Revision = 2) -> float:
     """The intensity of white matter in a T1 scan."""
-    # On a fixed lattice, so that a change to one voxel of the mask changes one sample at most.
-    sample = data.reshape(-1)[::7][mask.reshape(-1)[::7]]
+    # On the fixed lattice of revision 2, a change to one voxel of the mask changes one sample.
+    sample = data[mask][::3] if revision == 1 else data.reshape(-1)[::7][mask.reshape(-1)[::7]]
     return float(np.percentile(sample, 80)) if sample.size else 0.0
 
 

@@ -114,7 +114,7 @@ class Preparer:
         if recipe.t1_head:
             files = map(bundle.file, (TEMPLATE, MASK))
             self._template, self._mask = each(read_volume, files, threads)
-            self._registrar = Registrar(self._template, self._mask, threads)
+            self._registrar = Registrar(self._template, self._mask, threads, recipe.revision)
         self._harmonisation = bundle.arrays(HARMONISATION) if recipe.intensity == "huber" else None
         self._atlases = read_atlases(bundle.file(ATLASES)) if recipe.atlas_patches else None
 
@@ -172,7 +172,7 @@ class Preparer:
         if recipe.bias_correction:
             with monitor.stage("bias"):
                 template = Volume(self._template.data, alignment.to_scan @ self._template.affine)
-                image, shading = correct_bias(image, brain, template)
+                image, shading = correct_bias(image, brain, template, recipe.revision)
         with monitor.stage("intensity"):
             data = normalise(image.data, brain, recipe, self._regression)
         plan = self._manifest.plan_for(image.shape)

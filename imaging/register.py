@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.manifest import Revision
 from ..core.threads import both, each
 from ..core.volume import Array, Volume, apply_affine, grid_affine
 from .affine_fit import Samples, in_view, refine, values_at
@@ -32,6 +33,25 @@ _SAMPLES = 50_000, 8_000, 1_500  # at 2, 4 and 8 mm
 _SMALL_BRAIN = 0.82  # of the template's size
 _RIM = 0.08  # of the blurred mask: about 4 mm beyond its edge
 _INTERIOR = 0.97  # of the mask blurred further: about 7 mm within it, beyond any skull's blur
+
+
+@dataclass(frozen=True)
+class _Method:
+    """What differs between the revisions of a recipe."""
+
+    searches: tuple[list[Angles], ...]  # the rotations to try, in turn, until a fit is convincing
+    detail_weight: float  # of a fit's contrast, against its similarity
+    settling: tuple[tuple[int, int], ...]  # each round's step between samples, and its iterations
+    least_gain: float  # in score, for which a fit gives way to one on the scan without its shading
+    strong_shading: float  # the strength from which the pose is settled on that scan
+
+
+# Revision 2 is the quicker: most heads lie upright, and a round on few samples saves most of the
+# costly iterations.
+_METHODS = {
+    1: _Method((ALL_ANGLES,), 1, ((1, 16),), 0.25, STRONG_SHADING[1]),
+    2: _Method((UPRIGHT, ALL_ANGLES), 2, ((5, 12), (1, 16)), 0, STRONG_SHADING[2]),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +83,7 @@ class _Fit:
     pose: Array
     similarity: float
     contrast: float
-
-    @property
-    def score(self) -> float:
-        """A head's outline fits many poses, so the detail inside it counts as well."""
-        return self.similarity + 2 * self.contrast
+    score: float  # both together, because a head's outline fits many poses
 
     @property
     def convincing(self) -> bool:
@@ -112,27 +128,28 @@ class _Template:
         expected = self._detail.data
         return float(found @ expected / (np.linalg.norm(found) * np.linalg.norm(expected) + 1e-20))
 
-    def settle(self, scan: Volume, image: Volume, pose: Array) -> Array:
+    def settle(self, scan: Volume, image: Volume, pose: Array, method: _Method) -> Array:
         """Refine a pose on the brain's interior alone. ``image`` is ``scan`` at 2 mm.
 
         The rim finds the brain, but a skull and its absence pull the pose 3 mm apart. The interior
         gives one pose for both.
         """
-        corrected, shading = self.unshaded(image, pose)
-        image = corrected if shading > STRONG_SHADING else image
+        corrected, shading = self.unshaded(image, pose, method.strong_shading)
+        image = corrected if shading > method.strong_shading else image
         tissue = _tissue_only(image, values_at(image, pose, self._interior.points))
-        few = Samples(self._interior.points[::5], self._interior.values[::5])
-        near = refine(tissue, scan, few, pose, 12)[1]  # which saves most of the costly steps
-        return refine(tissue, scan, self._interior, near, 16)[1]
+        for step, iterations in method.settling:
+            samples = Samples(self._interior.points[::step], self._interior.values[::step])
+            pose = refine(tissue, scan, samples, pose, iterations)[1]
+        return pose
 
-    def unshaded(self, image: Volume, pose: Array) -> tuple[Volume, float]:
+    def unshaded(self, image: Volume, pose: Array, strong: float) -> tuple[Volume, float]:
         """The image divided by the broad shading found in the brain, and the strength of that."""
         coarse = block_mean(image, (2, 2, 2))
         mask = Volume(self._mask.data, pose @ self._mask.affine)
         brain = resample(mask, coarse.shape, coarse.affine, order=0).data > 0.5
         aligned = Volume(self._image.data, pose @ self._image.affine)
         expected = resample(aligned, coarse.shape, coarse.affine, order=0).data
-        field = np.exp(broad_shading(coarse.data, brain, expected)[0])
+        field = np.exp(broad_shading(coarse.data, brain, expected, strong)[0])
         fine = resample(coarse.with_data(field), image.shape, image.affine, extend=True).data
         return image.with_data(image.data / fine), strength(field, brain)
 
@@ -145,8 +162,10 @@ class _Template:
 class Registrar:
     """Aligns scans to one template. Safe to share between threads."""
 
-    def __init__(self, template: Volume, mask: Volume, threads: int | None = None) -> None:
-        self._sources, self._threads = (template, mask), threads
+    def __init__(
+        self, template: Volume, mask: Volume, threads: int | None = None, revision: Revision = 2
+    ) -> None:
+        self._sources, self._threads, self._method = (template, mask), threads, _METHODS[revision]
         self._sampled: _Template | None = None
         self._lock = threading.Lock()
 
@@ -156,24 +175,27 @@ class Registrar:
         Most heads lie upright and are evenly lit, and a short search fits them beyond doubt. Each
         further step is taken only while there is doubt.
         """
-        threads = self._threads
+        threads, method = self._threads, self._method
 
-        def sampled() -> _Matcher:
-            return _Matcher(scan, _isotropic(scan, threads), threads)
+        def matching(image: Volume) -> _Matcher:
+            return _Matcher(scan, image, method.detail_weight, threads)
 
-        template, matcher = both(self._template, sampled, threads)
-        image, fit = matcher.image, matcher.search(template, UPRIGHT)
-        if not fit.convincing:
-            fit = matcher.search(template, ALL_ANGLES)
+        template, matcher = both(
+            self._template, lambda: matching(_isotropic(scan, threads)), threads
+        )
+        image = matcher.image
+        for angles in method.searches:
+            if (fit := matcher.search(template, angles)).convincing:
+                break
         if not fit.convincing:
             # Shading may be the cause. With its brightness evened out, the head can be found,
             # though not its size. The shading is then measured well inside the skull.
-            rough = _Matcher(scan, _evened(image), threads).search(template, ALL_ANGLES).pose
+            rough = matching(_evened(image)).search(template, ALL_ANGLES).pose
             starts = [resized(rough, template.centre, s) for s in (_SMALL_BRAIN, TYPICAL_SCALE)]
-            unshaded = _Matcher(scan, template.unshaded(image, starts[0])[0], threads)
-            if (second := unshaded.refined(template, starts)).score > fit.score:
-                matcher, fit = unshaded, second
-        pose, contrast, lead = template.settle(scan, image, fit.pose), fit.contrast, -1.0
+            unshaded = matching(template.unshaded(image, starts[0], method.strong_shading)[0])
+            if (second := unshaded.refined(template, starts)).score > fit.score + method.least_gain:
+                matcher, fit, method = unshaded, second, _METHODS[2]  # 1 would settle back
+        pose, contrast, lead = template.settle(scan, image, fit.pose, method), fit.contrast, -1.0
         if not fit.convincing:
             # In a shrunken brain the rim and the interior disagree, and the detail follows this.
             contrast = max(contrast, template.contrast(matcher.image, pose, threads))
@@ -191,10 +213,12 @@ class Registrar:
 class _Matcher:
     """The steps of fitting a template to one scan. A pose maps template RAS to scan RAS."""
 
-    def __init__(self, scan: Volume, image: Volume, threads: int | None) -> None:
+    def __init__(
+        self, scan: Volume, image: Volume, detail_weight: float, threads: int | None
+    ) -> None:
         """``image`` is ``scan`` on an isotropic grid."""
         self.image, self._scan, self._threads = image, scan, threads
-        self._levels = _scan_pyramid(image)
+        self._levels, self._detail_weight = _scan_pyramid(image), detail_weight
 
     def search(self, template: _Template, angles: Sequence[Angles]) -> _Fit:
         """Find the head at any shift and near any of these rotations, and refine that pose."""
@@ -219,7 +243,8 @@ class _Matcher:
     def finish(self, template: _Template, pose: Array, steps: int) -> _Fit:
         """Refine a pose at 2 mm for at most this many steps, and measure the fit."""
         similarity, pose = refine(self._levels[0], self._scan, template.levels[0], pose, steps)
-        return _Fit(pose, similarity, template.contrast(self.image, pose, self._threads))
+        contrast = template.contrast(self.image, pose, self._threads)
+        return _Fit(pose, similarity, contrast, similarity + self._detail_weight * contrast)
 
     def best_rival(self, template: _Template, pose: Array) -> _Fit:
         """The best fit after a quarter or half turn, as a wrong header would need."""

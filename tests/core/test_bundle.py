@@ -7,8 +7,9 @@ import pytest
 
 import slantrt
 from slantrt.api.records import Record
-from slantrt.core.bundle import Bundle, checksum
+from slantrt.core.bundle import Bundle, checksum, write_manifest
 from slantrt.core.files import replacing_folder
+from tests.stored import format_1_labels
 from tests.support.fuzzing import mutated_json
 from tests.support.networks import QUICK, labels_of
 from tests.support.shared import mean_dice, voxels
@@ -98,6 +99,16 @@ def test_what_format_1_stored_still_opens(head_file):
     assert result.record.keys() | {"files"} >= record.keys()
     for value, volume in record["volumes"].items():
         assert result.volumes[int(value)] == pytest.approx(volume, rel=0.02)
+
+
+@pytest.mark.parametrize("rewritten", [False, True])
+def test_a_format_1_bundle_gives_the_labels_of_its_release(tmp_path, rewritten):
+    folder = format_1_labels.with_bias_correction(tmp_path / "bundle")
+    if rewritten:  # in the current format, as calibration does
+        write_manifest(folder, Bundle(folder).manifest)
+    with np.load(format_1_labels.LABELS) as expected:
+        for name, labels in format_1_labels.labels_by_scan(folder).items():
+            assert np.count_nonzero(labels != expected[name]) < 1e-4 * np.count_nonzero(labels)
 
 
 def test_what_format_2_stored_still_opens():
