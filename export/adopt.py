@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import onnx
@@ -142,17 +143,17 @@ def _declared_size(graph: onnx.GraphProto) -> Triple | None:
 def _rename_ends(graph: onnx.GraphProto) -> bool:
     """Call the ends ``image`` and ``scores``, and drop a final softmax. True if there was one."""
     source, result = _inputs(graph)[0].name, graph.output[0].name
-    softmax = next((node for node in graph.node if _is_class_softmax(node, result)), None)
-    if softmax is not None:  # fusion applies its own
-        result = softmax.input[0]
-        graph.node.remove(softmax)
+    softmax = _final_softmax(graph)
+    for node in softmax:  # fusion applies its own
+        result = node.input[0]
+        graph.node.remove(node)
     # The count keeps the names apart in a graph that comes from a bundle, and so was here before.
     renamed = {name: f"{name}/{len(graph.node)}" for name in ("image", "scores")}
     _rename(graph, renamed)
     graph.node.insert(0, helper.make_node("Identity", ["image"], [renamed.get(source, source)]))
     graph.node.append(helper.make_node("Identity", [renamed.get(result, result)], ["scores"]))
     del graph.value_info[:]
-    return softmax is not None
+    return bool(softmax)
 
 
 def _lift_constants(graph: onnx.GraphProto) -> None:
@@ -164,9 +165,29 @@ def _lift_constants(graph: onnx.GraphProto) -> None:
             del graph.node[index]
 
 
-def _is_class_softmax(node: onnx.NodeProto, result: str) -> bool:
-    axis = next((attribute.i for attribute in node.attribute if attribute.name == "axis"), 1)
-    return node.op_type == "Softmax" and result in node.output and axis in (1, -4)
+def _final_softmax(graph: onnx.GraphProto) -> list[onnx.NodeProto]:
+    """The nodes of a softmax over the classes that ends the graph, the last first, or else none.
+
+    Before opset 13, exporters move the classes to the last axis for it, and then back.
+    """
+    makers = {name: node for node in graph.node for name in node.output}
+    nodes, name = list[onnx.NodeProto](), graph.output[0].name
+    while len(nodes) < 3 and name in makers and makers[name].input:
+        nodes.append(makers[name])
+        name = nodes[-1].input[0]
+    kinds = [node.op_type for node in nodes]
+    if kinds[:1] == ["Softmax"] and _attribute(nodes[0], "axis", 1) in (1, -4):
+        return nodes[:1]
+    if kinds == ["Transpose", "Softmax", "Transpose"]:
+        back, there = (_attribute(node, "perm", [0]) for node in nodes[::2])
+        last = _attribute(nodes[1], "axis", 1) in (4, -1)
+        if last and there[-1] == 1 and np.argsort(there).tolist() == back:
+            return nodes
+    return []
+
+
+def _attribute(node: onnx.NodeProto, name: str, default: Any) -> Any:
+    return next((helper.get_attribute_value(a) for a in node.attribute if a.name == name), default)
 
 
 def _declare(graph: onnx.GraphProto, size: tuple[int | str, ...], classes: int | str) -> None:

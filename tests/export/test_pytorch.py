@@ -9,12 +9,14 @@ from scipy import ndimage
 
 pytest.importorskip("torch")
 
+import onnx
 import torch
 from torch import nn
 
 import slantrt
 from slantrt.core.bundle import Bundle
 from slantrt.core.steps import Orient, Resample, Standardise
+from slantrt.export.adopt import adopt
 from slantrt.export.families import monai
 from slantrt.export.request import make_request
 from tests.support.fuzzing import mutated_json
@@ -74,6 +76,19 @@ def test_every_route_gives_pytorchs_labels(tmp_path, scan, route):
     assert network.training == (route == "module")  # the user's module is left as it was
     expected = classes_from(network.eval(), percentile_scaled(voxels(scan)))
     assert mean_dice(labels_of(bundle, scan), expected) > 0.999
+
+
+@pytest.mark.filterwarnings("ignore:ONNX export mode")
+@pytest.mark.parametrize("opset", [11, 17])
+def test_a_final_softmax_is_left_to_the_fusion(tmp_path, opset):
+    """Opset 11 has it between two transpositions."""
+    network, image = small_network().eval(), torch.randn(1, 1, 9, 8, 7)
+    ending = nn.Sequential(network, nn.Softmax(1)).eval()
+    torch.onnx.export(ending, (image,), tmp_path / "net.onnx", opset_version=opset, dynamo=False)
+    adopted = adopt(onnx.load(tmp_path / "net.onnx"), None)
+    assert adopted.softmax
+    logits = network(image).detach().numpy()
+    np.testing.assert_allclose(adopted.exported.source(image.numpy()), logits, atol=1e-3)
 
 
 @pytest.mark.slow
