@@ -48,7 +48,7 @@ class Segmenter:
             ``"bf16"`` or ``"int8"`` insists on one.
         threads: CPU threads. By default, all that the process may use.
         streams: The most CUDA streams. By default two for tiles, and one for a whole volume.
-        memory_limit_mb: Caps GPU memory, the networks kept loaded on a CPU, and a scan's size.
+        memory_limit_mb: Caps the memory of a run, on the GPU or the CPU.
         skip_outside: On a CPU, skip what lies far outside the template's brain. The built-in
             models always do.
         keep_loaded: False saves memory on a CPU, by reading each network again for each scan.

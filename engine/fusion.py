@@ -8,15 +8,17 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from functools import partial
 
 import numpy as np
 
 from ..core.plan import Plan, Tile
-from ..core.volume import Array
+from ..core.volume import Array, Candidates, Triple, triple
 from .blend import BEST, SLOTS, Blend, TileWeights, evidence_of
-from .logits import RANKS, LogitSums, amounts_of, open_planes
+from .logits import RANKS, amounts_of, rank_sums
 from .native.library import Kernels
 from .runner import Fused, NotFinite
+from .sums import ClassSums, bytes_of_sums
 from .tiles import to_network
 from .vote import Ballot
 
@@ -63,6 +65,7 @@ class Fusion(ABC):
         ``classes`` gives the class of each output channel.
         """
         self._tile, self._classes = tile, np.array(classes, self._dtype)
+        self._places: Array | None = None
         return to_network(self._begin(), tile)
 
     @abstractmethod
@@ -80,11 +83,21 @@ class Fusion(ABC):
         kept[self._tile.keep.within(self._tile.box).slices] = True
         return kept
 
-    def _volume_positions(self, kept: Array) -> Array:
-        """For each voxel of the network's output: its flat place in the volume, or else -1."""
-        x, y, z = np.ogrid[self._tile.box.slices]
-        rows = np.where(kept, (x * self._plan.shape[1] + y) * self._plan.shape[2] + z, -1)
-        return to_network(rows, self._tile).ravel()
+    def _locate(self, voxels: Voxels, first_plane: int = 0) -> tuple[Voxels, Array]:
+        """Which of these voxels lie in the tile's ``keep``, and their flat places in the volume.
+
+        The places are counted from ``first_plane`` along x.
+        """
+        if self._places is None:
+            tile, (_, rows, columns) = self._tile, self._plan.shape
+            integer = np.int32 if math.prod(self._plan.shape) < 1 << 31 else np.int64
+            places = np.full(tile.box.size, -1, integer)
+            x, y, z = (axis.astype(integer) for axis in np.ogrid[tile.keep.slices])
+            places[tile.keep.within(tile.box).slices] = ((x - first_plane) * rows + y) * columns + z
+            self._places = to_network(places, tile).ravel()
+        places = self._places[voxels]
+        kept = slice(None) if places.min(initial=0) >= 0 else places >= 0
+        return kept, places[kept]
 
     def _to_box(self, flat: Array) -> Array:
         turned = flat.reshape(self._tile.network_shape).transpose(np.argsort(self._tile.axes))
@@ -127,32 +140,37 @@ class MeanProbability(Fusion):
     def __init__(self, plan: Plan, classes: int) -> None:
         super().__init__(plan, classes)
         self._scale = np.float32(probability_scale(plan))
-        self._sums = np.zeros((np.prod(plan.shape), classes), np.uint16)
+        self._winner = np.zeros(plan.shape, self._dtype)
+        self._open = ClassSums(plan, classes, partial(_take_winners, self._winner))
 
     @staticmethod
     def memory(plan: Plan, classes: int) -> int:
-        return math.prod(plan.shape) * (2 * classes + 10)
+        return bytes_of_sums(plan, classes) + 10 * math.prod(plan.shape)
 
     def _begin(self) -> Array:
-        kept = super()._begin()
-        self._rows = self._volume_positions(kept)
-        self._spread = _spreading(self._classes, self._sums.shape[1])
-        return kept
+        self._spread = _spreading(self._classes, self._open.next_tile().shape[3])
+        return super()._begin()
 
     def put(self, voxels: Voxels, scores: Array) -> None:
-        rows = self._rows[voxels]
-        if (rows < 0).any():
-            rows, scores = rows[rows >= 0], scores[rows >= 0]
+        kept, places = self._locate(voxels, self._open.first)
+        scores = scores[kept]
         odds = np.exp(scores - best_of(scores)[1][:, None])
         odds *= self._scale / odds.sum(axis=1, keepdims=True)
         shares = odds.astype(np.uint16)
-        self._sums[rows] += shares if self._spread is None else (shares @ self._spread).astype("u2")
+        if self._spread is not None:
+            shares = (shares @ self._spread).astype(np.uint16)
+        self._open.by_voxel[places] += shares
 
     def end(self) -> None:
-        del self._rows
+        self._places = None
 
     def result(self) -> Fused:
-        return Fused(self._sums.argmax(axis=1).astype(self._dtype).reshape(self._plan.shape))
+        self._open.finish()
+        return Fused(self._winner)
+
+
+def _take_winners(winner: Array, x: int, sums: Array) -> None:
+    winner[x] = sums.argmax(axis=2)
 
 
 class WeightedMean(Fusion):
@@ -170,23 +188,17 @@ class WeightedMean(Fusion):
         return shares
 
     def end(self) -> None:
-        self._shares = None
+        self._shares = self._places = None
 
     def _in_view(self, array: Array) -> Array:
         """An array (x, y, z, n) over the tile's box, as the network sees it."""
         return np.flip(array, self._tile.flip).transpose(*self._tile.axes, 3)
 
-    def _locate(self, voxels: Voxels) -> tuple[Array, tuple[Array, ...], Array]:
-        """Which of these voxels count, and the volume coordinates and the shares of those."""
-        tile = self._tile
+    def _shares_at(self, voxels: Voxels) -> Array:
+        """`shares` at flat positions of the network's output."""
         if self._shares is None:
             self._shares = self.shares().ravel()
-        flat = np.arange(*voxels.indices(tile.box.voxels)) if isinstance(voxels, slice) else voxels
-        kept = self._shares[flat] > 0
-        seen = dict(zip(tile.axes, np.unravel_index(flat[kept], tile.network_shape), strict=True))
-        start, stop = tile.box.start, tile.box.stop
-        at = (stop[a] - 1 - seen[a] if a in tile.flip else start[a] + seen[a] for a in range(3))
-        return kept, tuple(at), self._shares[flat[kept]]
+        return np.asarray(self._shares[voxels])
 
 
 class WeightedProbabilities(WeightedMean):
@@ -212,49 +224,59 @@ class WeightedProbabilities(WeightedMean):
 
     def put_best(self, voxels: Voxels, channels: Array, evidence: Array) -> None:
         """Take what `evidence_of` makes of the scores, in place of `put`."""
-        kept, at, shares = self._locate(voxels)
-        rows = np.ravel_multi_index(at, self._plan.shape)
-        self._blend.add(rows, self._classes[channels[kept]], evidence[kept], shares)
+        kept, places = self._locate(voxels)
+        shares = self._shares_at(voxels)[kept]
+        self._blend.add(places, self._classes[channels[kept]], evidence[kept], shares)
 
     def result(self) -> Fused:
         return self._blend.result(self.kernels, self.threads)
 
 
 class WeightedLogits(WeightedMean):
-    """A weighted mean of the tiles' logits, whose sums a `LogitSums` holds."""
+    """A weighted mean of the tiles' logits, as logits.py describes."""
 
     def __init__(self, plan: Plan, classes: int) -> None:
         super().__init__(plan, classes)
-        self._logits = LogitSums(plan, classes)
+        self._best = Candidates(*np.zeros((2, *plan.shape, min(classes, RANKS)), np.uint16))
+        self._open = ClassSums(plan, classes, partial(_take_ranks, self._best))
 
     @staticmethod
     def memory(plan: Plan, classes: int) -> int:
-        sums = 2 * classes * max(map(len, open_planes(plan))) * math.prod(plan.shape[1:])
-        return sums + math.prod(plan.shape) * (4 * min(classes, RANKS) + 6)
+        return bytes_of_sums(plan, classes) + math.prod(plan.shape) * (4 * min(classes, RANKS) + 6)
 
     def _begin(self) -> Array:
-        self._sums = self._logits.next_tile()
+        self._sums = self._open.next_tile()
         self._spread = _spreading(self._classes, self._sums.shape[3])
         return super()._begin()
 
-    def sums(self) -> Array | None:
-        """The sums (x, y, z, channels) in the network's axes, for the kernels to add to.
+    def sums(self) -> tuple[Array, Triple] | None:
+        """For the kernels to add to: the sums (x, y, z, channels) over ``keep``, and its corner.
 
-        It is None unless the tile counts everywhere and its channels are the classes.
+        Both are in the network's axes. It is None unless the tile's channels are the classes.
         """
-        plain = self._spread is None and self._tile.keep == self._tile.box
-        return self._in_view(self._sums) if plain else None
+        if self._spread is not None:
+            return None
+        tile, keep = self._tile, self._tile.keep.within(self._tile.box)
+        ends = np.subtract(tile.box.size, keep.stop)
+        corner = triple(ends[axis] if axis in tile.flip else keep.start[axis] for axis in tile.axes)
+        return self._in_view(self._sums), corner
 
     def put(self, voxels: Voxels, scores: Array) -> None:
         best_of(scores)  # refuses what is not finite
-        kept, at, shares = self._locate(voxels)
-        amounts = amounts_of(scores[kept], shares)
+        kept, places = self._locate(voxels, self._open.first)
+        amounts = amounts_of(scores[kept], self._shares_at(voxels)[kept])
         if self._spread is not None:  # a class with several channels takes the largest
             amounts = np.stack([amounts[:, own > 0].max(1, initial=0) for own in self._spread.T], 1)
-        self._sums[tuple(np.subtract(at, np.reshape(self._tile.keep.start, (3, 1))))] += amounts
+        self._open.by_voxel[places] += amounts
 
     def result(self) -> Fused:
-        return self._logits.result()
+        self._open.finish()
+        return Fused(self._best.classes[..., 0].copy(), None, self._best)
+
+
+def _take_ranks(best: Candidates, x: int, sums: Array) -> None:
+    ranked = rank_sums(sums)
+    best.classes[x], best.evidence[x] = ranked.classes, ranked.evidence
 
 
 class Strongest(Fusion):

@@ -11,6 +11,7 @@ from pathlib import Path
 from ...core.bundle import Bundle
 from ...core.errors import InputError, SlantError
 from ...core.plan import Plan, Tile
+from ...core.steps import by
 from ...core.threads import cgroup_files
 from ..fusion import RULES
 from ..native.network import Network
@@ -50,19 +51,28 @@ def need_of(bundle: Bundle, plan: Plan, network: Network) -> Need:
     )
 
 
-def check_fits(need: Need, plan: Plan, limit: int | None) -> None:
+def shortfall(need: Need, limit: int | None) -> int:
+    """By how many bytes a run exceeds the user's limit or, without one, what is free."""
+    if limit:
+        return need.total - limit
+    return 0 if (free := free_memory()) is None else need.total - _PROCESS - free
+
+
+def check_fits(need: Need, plan: Plan, limit: int | None, at_full_speed: Need) -> None:
     """Say how much a run needs, if that is more than the user's limit or than is free."""
-    voxels = "x".join(map(str, plan.shape))
-    needs = f"this model needs about {-(-need.total >> 20)} MB for {voxels} voxels on a CPU"
-    if limit and need.total > limit:
+    if (missing := shortfall(need, limit)) <= 0:
+        return
+    least, ample = (-(-each.total >> 20) for each in (need, at_full_speed))
+    amount = f"{least} MB" + f" ({ample} MB at full speed)" * (ample > least)
+    needs = f"this model needs about {amount} for {by(plan.shape)} voxels on a CPU"
+    if limit:
         raise InputError(
             f"{needs}, over the memory limit of {limit >> 20} MB; raise it, or use a smaller model"
         )
-    if not limit and (free := free_memory()) is not None and need.total - _PROCESS > free:
-        raise SlantError(
-            f"{needs}, and there is not enough memory ({free >> 20} MB are free); free some, or "
-            "use a smaller model"
-        )
+    raise SlantError(
+        f"{needs}, and there is not enough memory; free {-(-missing >> 20)} MB more, or use a "
+        "smaller model"
+    )
 
 
 def free_memory() -> int | None:

@@ -20,9 +20,10 @@ from ..fusion import Fusion, MajorityVote, WeightedLogits, WeightedProbabilities
 from ..native.network import Inputs, Network
 from ..native.weights import Layer
 from ..runner import Fused, Limits, NotFinite
+from ..sums import bytes_of_sums, within_memory
 from ..tiles import position_input, tile_inputs, to_network
 from .backends import Backend, OpenVino
-from .memory import check_fits, largest_tile, need_of
+from .memory import Need, check_fits, largest_tile, need_of, shortfall
 from .selftest import check_loaded
 
 T = TypeVar("T")
@@ -60,6 +61,7 @@ class HostRunner:
         self.notes: list[str] = []
         self._loaded: dict[Key, Network] = {}
         self._plan: Plan | None = None  # that is prepared
+        self._in_bands: Plan  # the same, as it is run
         self._take(backend)
 
     def prepare(self, plan: Plan) -> None:
@@ -110,10 +112,8 @@ class HostRunner:
         tiles, largest = {tile.key: tile for tile in plan.tiles}, largest_tile(plan)
         self._loaded, self._plan = {k: v for k, v in self._loaded.items() if k in tiles}, None
         first = self._loaded.get(largest.key) or load_tile(self._bundle, largest, self._backend)
-        need, limit = need_of(self._bundle, plan, first), self._limits.memory
-        self._room = limit - need.around - need.weights if limit else need.working
-        first.fit(self._room)
-        check_fits(need := need_of(self._bundle, plan, first), plan, limit)
+        banded, need = self._fit(plan, first)
+        limit = self._limits.memory
         spare = min(_KEPT_WEIGHTS[self._limits.keep_loaded], (limit or 1 << 62) - need.total)
         others = self._networks_in(list(tiles.values()), largest) - 1
         self._keeps = others * first.weight_bytes <= spare
@@ -123,7 +123,27 @@ class HostRunner:
             if self._keeps:
                 self._backend.workspace.keep(network.layers)
             self._prove(tile.network, network)
-        self._plan = plan
+        self._plan, self._in_bands = plan, banded
+
+    def _fit(self, plan: Plan, network: Network) -> tuple[Plan, Need]:
+        """Take thinner slabs, and then more bands, until the run fits in memory.
+
+        Returns the plan in those bands, and its need. ``network`` is that of the largest tile.
+        """
+        classes, limit = len(self._bundle.manifest.labels), self._limits.memory
+        banded = within_memory(plan, classes)
+        need = need_of(self._bundle, banded, network)
+        self._room = limit - need.around - need.weights if limit else need.working
+        network.fit(self._room)
+        need = at_full_speed = need_of(self._bundle, banded, network)
+        if (missing := shortfall(need, limit)) > 0:
+            banded = within_memory(plan, classes, bytes_of_sums(banded, classes) - missing)
+            need = need_of(self._bundle, banded, network)
+        check_fits(need, plan, limit, at_full_speed)
+        if banded is not plan:
+            counts = len(banded.tiles), len(plan.tiles)
+            _log.info("to save memory, the plan runs in bands: %d tiles in place of %d", *counts)
+        return banded, need
 
     def _networks_in(self, tiles: Sequence[Tile], unit: Tile) -> float:
         """The size of these tiles' weights, as a multiple of those of ``unit``.
@@ -159,7 +179,7 @@ class HostRunner:
     def _run(self, volume: Array, plan: Plan, monitor: Monitor, region: Array | None) -> Fused:
         try:
             self._prepare(plan)
-            manifest = self._bundle.manifest
+            manifest, plan = self._bundle.manifest, self._in_bands
             fusion = start_fusion(plan, len(manifest.labels))
             if isinstance(fusion, WeightedProbabilities):
                 fusion.kernels, fusion.threads = self._backend.kernels, self._limits.cores
@@ -207,7 +227,7 @@ def _evaluate(
     elif direct and isinstance(fusion, WeightedProbabilities):
         network.blend(inputs, fusion.shares(needed), fusion.slots(), np.array(classes, np.uint16))
     elif direct and isinstance(fusion, WeightedLogits) and (sums := fusion.sums()) is not None:
-        network.add_logits(inputs, fusion.shares(needed), sums)
+        network.add_logits(inputs, fusion.shares(needed), *sums)
     else:
         for voxels, scores in network.scores(inputs, needed):
             fusion.put(voxels, scores)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from ...core.bundle import Bundle
 from ...core.volume import Triple
 from ..request import Request
+from ..sums import within_memory
 from .backends import OpenVino
 from .memory import largest_tile, need_of
 from .opening import cpu_precision
@@ -38,5 +39,5 @@ def survey(bundle: Bundle, precision: str = "auto", shape: Triple | None = None)
     kernels = backend.kernels.name if backend.kernels else None
     layers = (layer for section in network.program.sections for layer in section.layers[::-1])
     missing = (f"{layer.name or 'unnamed'} ({layer.kind})" for layer in layers if kernels)
-    need = need_of(bundle, plan, network)
+    need = need_of(bundle, within_memory(plan, len(manifest.labels)), network)
     return Survey(need.total, kernels, tuple(dict.fromkeys(missing)), backend.precision)

@@ -13,8 +13,9 @@ from ...core.errors import DeviceError
 from ...core.plan import Plan
 from ...core.volume import Array, Candidates
 from ..blend import BEST, SLOTS
-from ..logits import RANKS, open_planes
+from ..logits import RANKS
 from ..runner import Fused, NotFinite
+from ..sums import open_planes
 
 _JOB_INTS, _TILE_INTS = 8, 21  # the sizes of Job, without its tiles, and of Tile in kernels.cu
 ALIGNMENT = 256  # bytes; TensorRT requires it of every tensor

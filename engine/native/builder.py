@@ -4,10 +4,22 @@ from __future__ import annotations
 
 import collections
 
-from ...core.volume import Triple
+from ...core.volume import Array, Triple
 from .graph import Graph, Node, require
 from .locality import WINDOWED, locality_of
-from .program import Given, Kind, Operation, Pass, Program, Section, Step, Tensor, sources_of
+from .program import (
+    Given,
+    Kind,
+    Locality,
+    Operation,
+    Pass,
+    Program,
+    Section,
+    Step,
+    Tensor,
+    sources_of,
+)
+from .resizing import samples_of
 
 # What a node is so far. A tuple is a concatenation along the channels.
 Value = Pass | Tensor | tuple[Tensor, ...]
@@ -39,13 +51,14 @@ class Builder:
         The section before it is ended if this node reads a window of voxels or joins two branches.
         Each section can then still be computed slab by slab.
         """
-        starts = node.kind in WINDOWED or node.kind == "FakeQuantize"
+        alone = _samples_for_numpy(node) is not None
+        starts = alone or node.kind in WINDOWED or node.kind == "FakeQuantize"
         for source in node.variables:
             joins = len(node.variables) > 1 and self._open.get(source)
             if source in self._open and (starts or joins) and _can_end_section(source):
                 self.stored(source)
         self._open[node] = node.kind in WINDOWED or any(map(self._open.get, node.variables))
-        if self._readers[node] > 1 and _can_end_section(node):
+        if self._readers[node] > (0 if alone else 1) and _can_end_section(node):
             self.stored(node)
 
     def value(self, node: Node) -> Value:
@@ -85,7 +98,9 @@ class Builder:
                     inputs[source] = self._readable(source)
                 elif source not in layers:
                     layers.append(source)
-        return Section(tuple(layers), inputs, shape, channels, locality_of(layers))
+        samples = _samples_for_numpy(output) if len(layers) == 1 else None
+        locality = Locality() if samples else locality_of(layers)
+        return Section(tuple(layers), inputs, shape, channels, locality, samples)
 
     def program(self, last: Step) -> Program:
         """The finished program, with only the steps that ``last`` depends on."""
@@ -97,6 +112,12 @@ class Builder:
 
     def _readable(self, node: Node) -> Tensor | Given:
         return Given(node.name) if node.kind == "Parameter" else self.stored(node)
+
+
+def _samples_for_numpy(node: Node) -> tuple[Array, ...] | None:
+    """What a resize or a crop reads, if a library could only compute it whole."""
+    samples = samples_of(node)
+    return samples if samples and not locality_of([node]) else None
 
 
 def _can_end_section(node: Node) -> bool:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from .graph import Node
 from .program import Locality
 
+_X = 2  # in (1, channels, x, y, z)
 _BY_VOXEL = {
     "Abs", "Add", "BatchNormInference", "Clamp", "Convert", "ConvertLike", "Divide", "Elu", "Erf",
     "Exp", "FakeQuantize", "Gelu", "HSigmoid", "HSwish", "HardSigmoid", "Log",
@@ -22,10 +23,13 @@ WINDOWED = _SLIDING | _TRANSPOSED | {"Interpolate"}  # these read a window of vo
 def locality_of(layers: Sequence[Node]) -> Locality | None:
     """Which input planes each output plane of these layers needs, or None if that is unknown.
 
-    It is known for layers that treat each voxel alone, and for a chain of those with one layer that
-    reads a window of voxels.
+    It is known for layers that treat each plane alone, and for a chain of those with one layer that
+    reads a window of voxels. The first layer is the output.
     """
-    others = [node for node in layers if not _treats_voxels_alone(node)]
+    x_axes = dict[Node, int | None]()
+    if _x_axis(layers[0], layers, x_axes) != _X:
+        return None
+    others = [node for node in layers if not _treats_planes_alone(node, x_axes[node])]
     if not others:
         return Locality()
     if len(others) > 1 or any(len(node.variables) > 1 for node in layers):
@@ -33,26 +37,46 @@ def locality_of(layers: Sequence[Node]) -> Locality | None:
     node = others[0]
     if node.kind not in WINDOWED or not node.is_map or node.variables != node.inputs[:1]:
         return None
+    if x_axes[node] != _X:
+        return None
     return _of_resizing(node) if node.kind == "Interpolate" else _of_kernel(node)
 
 
-def _treats_voxels_alone(node: Node) -> bool:
-    across_channels = node.kind in _BY_AXIS and node.attributes["axis"] in (1, -4)
-    if not (node.kind in _BY_VOXEL or across_channels) or len(node.sides) != 5:
+def _x_axis(node: Node, layers: Sequence[Node], known: dict[Node, int | None]) -> int | None:
+    """Which axis of a tensor is the volume's x, which ``layers`` may have transposed."""
+    if node in layers and node not in known:
+        axes = {_x_axis(source, layers, known) for source in node.variables}
+        axis = axes.pop() if len(axes) == 1 else None
+        if node.kind == "Transpose":
+            order = node.inputs[1].constant().tolist() if node.inputs[1].kind == "Constant" else []
+            axis = order.index(axis) if axis in order else None
+        known[node] = axis
+    return known.get(node, _X)
+
+
+def _treats_planes_alone(node: Node, x: int | None) -> bool:
+    if x is None or any(len(each.sides) != 5 for each in (node, *node.variables)):
+        return False
+    if node.kind == "Transpose":
+        return True
+    along_other = node.kind in _BY_AXIS and node.attributes["axis"] % 5 != x
+    if not (node.kind in _BY_VOXEL or along_other):
         return False
     constants = [source for source in node.inputs if source.is_constant]
-    return all(source.sides[2:] == node.sides[2:] for source in node.variables) and all(
-        not across_channels and source.sides[-3:-2] in ((), (1,)) for source in constants
+    return all(source.sides[x] == node.sides[x] for source in node.variables) and all(
+        not along_other and ((1,) * 5 + source.sides)[x - 5] == 1 for source in constants
     )
 
 
 def _of_kernel(node: Node) -> Locality | None:
     attributes = node.attributes
-    if attributes["auto_pad"] not in ("explicit", "valid"):
-        return None
     kernel = attributes["kernel"][0] if "kernel" in attributes else node.inputs[1].sides[-3]
     stride, before = attributes["strides"][0], attributes["pads_begin"][0]
     reach = (kernel - 1) * attributes.get("dilations", [1])[0]
+    # Automatic padding depends on the size, but is the same for all multiples of the stride.
+    steady = node.kind in _SLIDING and node.inputs[0].sides[_X] % stride == 0
+    if attributes["auto_pad"] not in ("explicit", "valid") and not steady:
+        return None
     if node.kind in _SLIDING:
         return Locality(down=stride, halo=-(-max(before, reach - before) // stride))
     if len(node.inputs) > 2 or reach + 1 < stride:

@@ -9,11 +9,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ...core.volume import Array
+from ...core.volume import Array, Triple
 from ..runner import NotFinite
 from .binding import BoundPass, given_array
 from .blocks import corners_of, wanted_blocks
 from .program import SIDE, Given, Kind, Pass, Program, Section, Tensor
+from .resizing import sampled
 from .schedule import Schedule, Slab, schedule_of
 from .structures import COperation, CTensor, aligned, view_of
 from .workspace import Workspace
@@ -26,7 +27,7 @@ _SLAB_VOXELS = 1 << 16  # for each thread: enough that starting and waiting for 
 _SCORE_VOXELS = 1 << 14  # handed over at a time
 _SECTION_COPIES = 3  # how often a library holds a section's weights and its largest tensor
 _RETAINED = 64 << 20  # bytes: the most that it and the allocator were seen to keep for a section
-_OFFSETS = np.indices((SIDE,) * 3).reshape(3, -1).T
+_OFFSETS = np.indices((SIDE,) * 3).reshape(3, -1)  # of a block's voxels, along each axis
 
 
 class Network:
@@ -48,7 +49,9 @@ class Network:
     ) -> None:
         self.program, self._workspace, self._half = program, workspace, half
         # Whatever it holds, such as the whole graph, is kept only if there are sections.
-        self._uncompiled = {s: partial(compile_section, s) for s in program.sections}
+        self._uncompiled = {
+            s: partial(compile_section, s) for s in program.sections if not s.samples
+        }
         self._passes = {s: BoundPass(s, workspace) for s in program.steps if isinstance(s, Pass)}
         self.layers = list(dict.fromkeys(x for p in self._passes.values() for x in p.layers))
         self.interruption: Callable[[], None] = lambda: None  # called between slabs; may raise
@@ -105,13 +108,17 @@ class Network:
         ending = COperation(Kind.BLEND, output=classes.ctypes.data, **views)
         self._end_with(inputs, shares > 0, ending)
 
-    def add_logits(self, inputs: Inputs, shares: Array, sums: Array) -> None:
-        """Add what `logits.amounts_of` makes of the scores to uint16 sums (x, y, z, channels)."""
-        ending = COperation(Kind.ADD_LOGITS, view=view_of(sums), shares=view_of(shares))
+    def add_logits(self, inputs: Inputs, shares: Array, sums: Array, corner: Triple) -> None:
+        """Add what `logits.amounts_of` makes of the scores to uint16 sums (x, y, z, channels).
+
+        The sums start at ``corner`` of the tile, and ``shares`` must be zero wherever they are not.
+        """
+        ending = COperation(Kind.ADD_LOGITS, view=view_of(sums, corner), shares=view_of(shares))
         self._end_with(inputs, shares > 0, ending)
 
     def scores(self, inputs: Inputs, needed: Array) -> Iterator[tuple[Array, Array]]:
         """The flat positions of the ``needed`` voxels and their scores, some at a time."""
+        needed = np.ascontiguousarray(needed)
         last, tile = self.program.last, _Tile(self, inputs, needed)
         for slab in tile.last_slabs():
             if isinstance(last, Pass):
@@ -137,16 +144,16 @@ class Network:
     def _scores_of_blocks(
         self, last: Pass, corners: Array, needed: Array
     ) -> Iterator[tuple[Array, Array]]:
-        bound, blocks = self._passes[last], _SCORE_VOXELS // SIDE**3
+        bound, blocks, wanted = self._passes[last], _SCORE_VOXELS // SIDE**3, needed.reshape(-1)
         for start in range(0, len(corners), blocks):
             some = corners[start : start + blocks]
             found = aligned((len(some) * SIDE**3, bound.width), np.float32)
             bound.run(some, COperation(Kind.SCORES, output=found.ctypes.data))
-            voxels = (some[:, None] + _OFFSETS * last.step).reshape(-1, 3)
-            rows = np.flatnonzero((voxels < needed.shape).all(axis=1))
-            rows = rows[needed[tuple(voxels[rows].T)]]
-            flat = np.ravel_multi_index(tuple(voxels[rows].T), needed.shape)
-            yield flat, found[rows, : last.channels]
+            x, y, z = (some[:, axis, None] + _OFFSETS[axis] * last.step[axis] for axis in range(3))
+            inside = (x < needed.shape[0]) & (y < needed.shape[1]) & (z < needed.shape[2])
+            flat = (x * needed.shape[1] + y) * needed.shape[2] + z
+            rows = np.flatnonzero(inside & wanted.take(flat, mode="clip"))
+            yield flat.take(rows), found[:, : last.channels].take(rows, axis=0)
 
 
 class _Tile:
@@ -202,6 +209,9 @@ class _Tile:
         assert isinstance(section, Section)
         first, planes = section.window(slab.start, slab.stop)
         inputs = [self._read(source, planes) for source in section.inputs.values()]
+        if section.samples:
+            x, y, z = section.samples
+            return sampled(inputs[0], (x[slab.start : slab.stop], y, z), planes.start)
         return self._network._compiled[section](inputs)[slab.start - first : slab.stop - first]
 
     def _read(self, source: Tensor | Given, planes: slice) -> Array:

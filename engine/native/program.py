@@ -121,16 +121,24 @@ class Locality:
 
 @dataclass(frozen=True, eq=False)
 class Section:
-    """Layers that OpenVINO or ONNX Runtime computes."""
+    """Layers that OpenVINO or ONNX Runtime computes.
+
+    A library cannot compute a part of a crop, or of a resize to a given size. Such a layer is a
+    section by itself, which NumPy computes from its ``samples``.
+    """
 
     layers: tuple[Node, ...]  # the first is the output
     inputs: dict[Node, Tensor | Given]
     shape: Triple
     channels: int
     locality: Locality | None  # None if it can only be computed whole
+    samples: tuple[Array, ...] | None = None  # from `resizing.samples_of`
 
     def window(self, start: int, stop: int) -> tuple[int, slice]:
         """For these planes of the output: the first plane to compute, and the inputs' planes."""
+        if self.samples:
+            read = self.samples[0][start:stop]
+            return start, slice(int(read["below"][0]), int(read["above"][-1]) + 1)
         if not (local := self.locality):
             return 0, slice(None)
         first, last = max(0, start - local.halo) // local.up, -(-(stop + local.halo) // local.up)

@@ -1,4 +1,4 @@
-"""Which voxels ONNX's Resize reads, along one axis."""
+"""Which voxels a resize or a crop reads, along each axis."""
 
 from __future__ import annotations
 
@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.volume import Array
+from ...core.volume import Array, Triple, triple
+from .graph import Node, Unsupported, require
 
 SAMPLE = np.dtype([("below", np.int32), ("above", np.int32), ("weight", np.float32)])
 COORDINATES = ("half_pixel", "pytorch_half_pixel", "asymmetric", "align_corners")
@@ -47,3 +48,58 @@ class Resizing(NamedTuple):
         samples = np.empty(voxels.shape, SAMPLE)
         samples["below"], samples["above"], samples["weight"] = np.floor(at), np.ceil(at), at % 1
         return samples
+
+
+def resizing_of(node: Node) -> tuple[Resizing, ...]:
+    """The axes of a nearest or trilinear Interpolate node. Any other raises `Unsupported`."""
+    source, attributes = node.inputs[0], node.attributes
+    coordinates = attributes["coordinate_transformation_mode"]
+    rounding = attributes["nearest_mode"] if node.has(mode="nearest") else None
+    require(rounding in ROUNDINGS or node.has(mode="linear_onnx"), coordinates in COORDINATES)
+    require(len(node.inputs) == 2, source.is_map and source.channels == node.channels)
+    require(node.has(antialias=False), not any(attributes["pads_begin"] + attributes["pads_end"]))
+    scales = np.divide(node.shape, source.shape)
+    if node.has(shape_calculation_mode="scales"):
+        scales = node.inputs[1].constant()[2:]
+    axes = zip(source.shape, node.shape, scales.tolist(), strict=True)
+    return tuple(Resizing(*axis, coordinates, rounding) for axis in axes)
+
+
+def corner_of(node: Node) -> Triple:
+    """Where a Slice node that only crops the volume starts. Any other raises `Unsupported`."""
+    source, (starts, _, steps, *axes) = node.inputs[0], (n.constant() for n in node.inputs[1:])
+    require((steps == 1).all(), source.is_map and source.channels == node.channels)
+    corner = [0] * 5
+    for axis, start in zip(axes[0] if axes else range(len(starts)), starts, strict=True):
+        corner[axis] = slice(start, None).indices(source.sides[axis])[0]
+    return triple(corner[2:])
+
+
+def samples_of(node: Node) -> tuple[Array, ...] | None:
+    """If a node resizes or crops: along each axis, a `SAMPLE` for every voxel of its output."""
+    if node.kind not in ("Interpolate", "Slice") or not node.is_map:
+        return None
+    if node.variables != node.inputs[:1]:
+        return None
+    try:
+        if node.kind == "Interpolate":
+            return tuple(axis.samples(np.arange(axis.target)) for axis in resizing_of(node))
+        return tuple(
+            np.array([(at, at, 0) for at in range(start, start + side)], SAMPLE)
+            for start, side in zip(corner_of(node), node.shape, strict=True)
+        )
+    except Unsupported:
+        return None
+
+
+def sampled(values: Array, samples: tuple[Array, ...], first: int) -> Array:
+    """Interpolate values (x, y, z, channels), whose planes start at ``first``, axis by axis."""
+    for axis, (along, start) in enumerate(zip(samples, (first, 0, 0), strict=True)):
+        below = values.take(along["below"] - start, axis)
+        if along["weight"].any():
+            rise = values.take(along["above"] - start, axis)
+            rise -= below
+            rise *= along["weight"].reshape(-1, *[1] * (3 - axis))
+            below += rise
+        values = below
+    return values

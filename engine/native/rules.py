@@ -13,7 +13,7 @@ from ...core.volume import Array, triple
 from .builder import Builder, Value, adding, given_in, is_linear
 from .graph import Node, require
 from .program import ONES, ZEROS, Kind, Norm, Operation, Pass, Section
-from .resizing import COORDINATES, ROUNDINGS, Resizing
+from .resizing import corner_of, resizing_of
 
 _FEWEST_WINOGRAD_TAPS = 8  # a smaller kernel is quicker to apply directly
 
@@ -244,29 +244,16 @@ def _concatenation(builder: Builder, node: Node) -> Value:
 
 
 def _resizing(builder: Builder, node: Node) -> Value:
-    source, attributes = node.inputs[0], node.attributes
-    coordinates = attributes["coordinate_transformation_mode"]
-    rounding = attributes["nearest_mode"] if node.has(mode="nearest") else None
-    require(rounding in ROUNDINGS or node.has(mode="linear_onnx"), coordinates in COORDINATES)
-    require(len(node.inputs) == 2, source.is_map and source.channels == node.channels)
-    require(node.has(antialias=False), not any(attributes["pads_begin"] + attributes["pads_end"]))
-    scales = np.divide(node.shape, source.shape)
-    if node.has(shape_calculation_mode="scales"):
-        scales = node.inputs[1].constant()[2:]
-    axes = zip(source.shape, node.shape, scales.tolist(), strict=True)
-    resizing = tuple(Resizing(*axis, coordinates, rounding) for axis in axes)
-    return _start(node, Kind.ADD_RESIZED, sources=(builder.stored(source),), resizing=resizing)
+    resizing = resizing_of(node)
+    sources = (builder.stored(node.inputs[0]),)
+    return _start(node, Kind.ADD_RESIZED, sources=sources, resizing=resizing)
 
 
 def _crop(builder: Builder, node: Node) -> Value:
-    source, (starts, _, steps, *axes) = node.inputs[0], (n.constant() for n in node.inputs[1:])
-    require((steps == 1).all(), source.is_map and source.channels == node.channels)
-    corner = [0] * 5
-    for axis, start in zip(axes[0] if axes else range(len(starts)), starts, strict=True):
-        corner[axis] = slice(start, None).indices(source.sides[axis])[0]
+    source, corner = node.inputs[0], corner_of(node)
     if not any(corner):
         return replace(builder.as_pass(source), shape=node.shape)
-    padding = triple(-start for start in corner[2:])
+    padding = triple(-start for start in corner)
     return _start(node, Kind.ADD, sources=(builder.stored(source),), padding=padding)
 
 

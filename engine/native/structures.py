@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ...core.volume import Array
+from ...core.volume import Array, Triple, triple
 
 
 def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
@@ -65,9 +65,14 @@ class CPacking(Structure):
     )
 
 
-def view_of(array: Array) -> CView:
-    """Describe an array with three or four axes for C. The caller must keep it alive."""
-    return CView(array.ctypes.data, array.strides, array.shape)
+def view_of(array: Array, corner: Triple = (0, 0, 0)) -> CView:
+    """Describe an array with three or four axes for C. The caller must keep it alive.
+
+    Its first element is the view's ``corner``, and C must touch nothing before that.
+    """
+    before = sum(start * stride for start, stride in zip(corner, array.strides, strict=False))
+    sides = triple(np.add(corner, array.shape[:3]))
+    return CView(array.ctypes.data - before, array.strides, (*sides, *array.shape[3:]))
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Array:

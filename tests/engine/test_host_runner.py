@@ -14,6 +14,7 @@ import pytest
 import slantrt
 from slantrt.core import threads
 from slantrt.core.manifest import Verdict
+from slantrt.core.plan import Box, Plan, Tile
 from slantrt.core.progress import Monitor
 from slantrt.engine.cpu import memory
 from slantrt.engine.cpu.backends import OpenVino
@@ -23,8 +24,9 @@ from slantrt.engine.cpu.survey import survey
 from slantrt.engine.native import library
 from slantrt.engine.request import Request
 from slantrt.engine.runner import Limits
+from slantrt.engine.sums import bytes_of_sums, within_memory
 from slantrt.engine.tiles import tile_inputs
-from tests.support.blended import VOLUME, make_bundle, run
+from tests.support.blended import CLASSES, VOLUME, make_bundle, run
 from tests.support.networks import small_bundle, small_plan, small_volume
 
 
@@ -109,6 +111,35 @@ def test_a_job_that_cannot_fit_says_what_it_needs_and_then_runs_in_that(blended,
     monkeypatch.setattr(memory, "free_memory", lambda: 0)
     with pytest.raises(slantrt.SlantError, match=r"needs about .* not enough memory"):
         run(blended)
+
+
+@pytest.mark.parametrize("backend", ["auto", "onnxruntime"])
+@pytest.mark.parametrize("fusion", ["mean", "logits"])
+def test_sums_that_do_not_fit_run_in_bands_with_the_same_result(tmp_path, fusion, backend):
+    bundle = make_bundle(tmp_path, fusion)
+    expected, runner = run(bundle, backend=backend)
+    plan = bundle.manifest.plan
+    assert runner._in_bands is plan
+    network = load_tile(bundle, plan.tiles[0], runner._backend)
+    network.fit(0)
+    limit = memory.need_of(bundle, plan, network).total - bytes_of_sums(plan, CLASSES) * 3 // 4
+    found, runner = run(bundle, backend=backend, memory=limit)
+    assert bytes_of_sums(runner._in_bands, CLASSES) <= bytes_of_sums(plan, CLASSES) / 4
+    assert len(np.unique(found.classes)) > 5
+    assert np.array_equal(found.classes, expected.classes)
+    with pytest.raises(slantrt.InputError, match="over the memory limit"):
+        run(bundle, backend=backend, memory=limit - bytes_of_sums(plan, CLASSES) // 4)
+    if fusion == "logits":
+        assert np.array_equal(found.candidates.evidence, expected.candidates.evidence)
+
+
+@pytest.mark.parametrize("fusion", ["mean", "logits"])
+def test_large_sums_never_span_the_volume(fusion):
+    whole = Box((0, 0, 0), (256, 256, 256))
+    views = tuple(Tile("net", whole, whole, axes) for axes in [(0, 1, 2), (2, 0, 1)])
+    plan = Plan(whole.size, views, fusion)
+    assert bytes_of_sums(within_memory(plan, 133), 133) <= 1 << 30 < bytes_of_sums(plan, 133)
+    assert within_memory(plan, 3) is plan
 
 
 def test_a_survey_names_the_layers_that_the_kernels_lack(tmp_path, blended):

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from slantrt import models
 from slantrt.engine.cpu.backends import OnnxRuntime, OpenVino
 from slantrt.engine.native.program import Kind
+from slantrt.export.graph import ANY_SIZE
 from tests.support.layers import STAGES, RandomNetwork, drawn, error, loaded, noise, scores
 
 SHAPE = (22, 9, 7)
@@ -42,12 +43,21 @@ def gate(g, x):
     return g.op("Mul", x, g.op("Reshape", means, [1, -1, 1, 1, 1]))
 
 
+def softmax_last(g, x, there=(0, 4, 2, 3, 1)):
+    """As exporters write it before opset 13."""
+    moved = g.op("Softmax", g.op("Transpose", x, perm=there), axis=4)
+    return g.op("Transpose", moved, perm=np.argsort(there).tolist())
+
+
 # Each with whether it can be cut into slabs.
 OTHERS = {
     "activation": (lambda g, x: g.op("Tanh", x), True),
     "swish": (lambda g, x: g.op("Mul", x, g.op("Sigmoid", x)), True),
     "softmax": (lambda g, x: g.op("Softmax", x, axis=1), True),
     "softmax along x": (lambda g, x: g.op("Softmax", x, axis=2), False),
+    "softmax along y": (lambda g, x: g.op("Softmax", x, axis=3), True),
+    "softmax, transposed": (softmax_last, True),
+    "softmax along x, transposed": (lambda g, x: softmax_last(g, x, (0, 1, 4, 3, 2)), False),
     "groups": (depthwise, True),
     "overlapping": (overlapping, True),
     "filling": (filling, False),
@@ -121,6 +131,30 @@ def test_memory_does_not_grow_with_the_length_of_a_volume(tmp_path, backend):
         needs.append(loaded(model, inputs, backend(), tmp_path).working_bytes)
     assert needs[1] < 1.2 * needs[0]
     assert needs[1] < 4 * 133 * 1024 * 64 * 64 / 2  # half of what the scores alone would take
+
+
+ENDINGS = {
+    "resize to a size": lambda made: made.op(
+        "Resize", "", "", [1, 133, 517, 65, 65], mode="linear"
+    ),
+    "crop": lambda made: made.op("Slice", [2, 1, 1], [-1, -1, -1], [2, 3, 4]),
+    "same padding": lambda made: made.op(
+        "Conv", *made.weights((133, 133, 3, 1, 1), 133), auto_pad="SAME_UPPER"
+    ),
+    "transposed softmax": lambda made: setattr(made, "x", softmax_last(made.g, made.x)),
+}
+
+
+@pytest.mark.parametrize("backend", [lambda: OpenVino("fp16", 1), *FALLBACKS.values()])
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_no_local_ending_needs_all_the_scores_at_once(tmp_path, backend, ending):
+    made = RandomNetwork(0, shape := (512, 64, 64))
+    made.conv(1, outputs=133)
+    ENDINGS[ending](made)
+    model = made.g.model({"scores": (made.x, (1, 133, *ANY_SIZE))})
+    network = loaded(model, {"image": np.broadcast_to(0, (1, 1, *shape))}, backend(), tmp_path)
+    network.fit(0)
+    assert network.working_bytes < 4 * 133 * np.prod(shape) / 10
 
 
 def test_networks_share_only_weights_that_are_equal_throughout(tmp_path):
