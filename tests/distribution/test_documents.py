@@ -1,8 +1,10 @@
 """What the manual and the project's other files say is true of the code."""
 
 import json
+import os
 import re
 import shlex
+import subprocess
 import sys
 from pathlib import Path
 
@@ -55,6 +57,18 @@ def test_every_documented_command_parses():
             parser().parse_args(shlex.split(command))
         except SystemExit:
             pytest.fail(f"{page}: slantrt {command}")
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs_as_it_is_written(tmp_path):
+    blocks = re.findall(r"```(sh|python)\n(.*?)```", text_of(ROOT / "docs/tutorial.md"), re.DOTALL)
+    shells = {"sh": ["sh", "-ec"], "python": [sys.executable, "-c"]}
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    options = {"cwd": tmp_path, "env": os.environ | {"PATH": path}, "text": True, "timeout": 300}
+    printed = [subprocess.check_output([*shells[kind], code], **options) for kind, code in blocks]
+    assert "Checks passed: True" in "".join(printed)
+    assert len(text_of(tmp_path / "results/cohort.csv").splitlines()) == 3
+    assert "Hippocampus" in text_of(tmp_path / "scores.csv")
 
 
 def test_every_extra_that_a_page_or_a_message_names_exists():
