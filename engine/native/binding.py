@@ -105,6 +105,8 @@ class BoundPass:
         rounds = -(-blocks // (threads * _BATCH))
         if rounds < 4:
             return -(-blocks // (threads * rounds))
+        if self._batch == _BATCH:  # these take long, and the other threads wait for the last
+            return _BATCH
         return _BATCH * min(4, max(1, rounds // 8))  # neighbours in one thread share its cache
 
     def _bind(self, operation: Operation, c: COperation) -> None:

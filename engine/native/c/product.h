@@ -49,64 +49,78 @@ INLINE Floats longest_chunks(Floats squares[16], int chunks) {
 // row goes to its unit, and so to all of its results.
 INLINE void quantise(const Weights *w, const Floats *from, ptrdiff_t row, ptrdiff_t strip, int rows,
                      int strips, char *to, float *units) {
-    float factors[POINTS + LANES] __attribute__((aligned(LINE)));
+    float factors[LANES] __attribute__((aligned(LINE)));
     const Floats *gain = w->gain;
     const int chunks = w->chunks;
-    for (int first = 0; first < rows + LANES; first += LANES) {
-        if (first < rows) {
-            Floats squares[16];
-            UNROLLED for (int i = 0; i < 16; i++) squares[i] = splat(0);
-            UNROLLED for (int part = 0; part < 16 / LANES; part++)
-                for (int s = part; s < strips; s += 16 / LANES)
-                    UNROLLED for (int r = 0; r < LANES; r++) {
-                        const Floats value = from[(first + r) * row + s * strip] * gain[s];
-                        squares[r * (16 / LANES) + part] += value * value;
-                    }
-            const Floats unit = square_root(longest_chunks(squares, chunks) + TINY) * (1 / LENGTH);
-            *(Floats *)(units + first) = unit;
-            *(Floats *)(factors + first) = 1 / unit;
-        }
-        // One group of rows behind, so as not to wait for the square root.
-        for (int r = first - LANES; first && r < least(first, rows); r += 8)
+    const ptrdiff_t bytes = 2 * LANES * strips;  // of a row of integers
+    for (int first = 0; first < rows; first += LANES) {
+        Floats squares[16];
+        UNROLLED for (int i = 0; i < 16; i++) squares[i] = splat(0);
+        UNROLLED for (int part = 0; part < 16 / LANES; part++)
+            for (int s = part; s < strips; s += 16 / LANES) {
+                UNROLLED for (int r = 0; r < LANES; r++) {
+                    const Floats value = from[(first + r) * row + s * strip] * gain[s];
+                    squares[r * (16 / LANES) + part] += value * value;
+                }
+                // Each strip fetches its share of where the next group of rows is written.
+                const char *later = to + (first + LANES) * bytes + 2 * LANES * LANES * s;
+                UNROLLED for (int i = 0; i < 2 * LANES * LANES; i += LINE)
+                    __builtin_prefetch(later + i, 1, 2);
+            }
+        const Floats unit = square_root(longest_chunks(squares, chunks) + TINY) * (1 / LENGTH);
+        *(Floats *)(units + first) = unit;
+        *(Floats *)factors = 1 / unit;
+        for (int r = first; r < least(first + LANES, rows); r += 2)
             for (int s = 0; s < strips; s++) {
                 const Floats by_channel = gain[s];
-                UNROLLED for (int i = 0; i < 8; i++) {
+                UNROLLED for (int i = 0; i < 2; i++) {
                     const Floats value = from[(r + i) * row + s * strip] * by_channel;
-                    store_shorts(to + ((r + i) * strips + s) * 2 * LANES,
-                                 rounded(value * factors[r + i]));
+                    store_shorts(to + (r + i) * bytes + 2 * LANES * s,
+                                 rounded(value * factors[r - first + i]));
                 }
             }
     }
 }
 
+#define EACH_SUM UNROLLED for (int r = 0; r < ROWS; r++) UNROLLED for (int s = 0; s < strips; s++)
+
+// The sums of one chunk, as floats. Meanwhile it fetches a cache line from `ahead` for each step.
+INLINE void sum_chunk(const Weights *w, int chunk, const char *const row[ROWS], const Ints *panel,
+                      const Ints *ahead, Floats result[ROWS][STRIPS], const int strips) {
+    const int32_t *offsets = w->offsets;
+    const ptrdiff_t first = chunk ? w->ends[chunk - 1] : 0, end = w->ends[chunk];
+    Ints sums[ROWS][STRIPS];
+    EACH_SUM sums[r][s] = splat_int(0);
+    for (ptrdiff_t k = first; k < end; k++) {
+        __builtin_prefetch(ahead + k, 0, 2);
+        const ptrdiff_t offset = offsets[k];
+        UNROLLED for (int r = 0; r < ROWS; r++) {
+            const Ints pair = splat_int(*(const LoosePair *)(row[r] + offset));
+            UNROLLED for (int s = 0; s < strips; s++)
+                sums[r][s] = add_pair_products(sums[r][s], pair, panel[k * strips + s]);
+        }
+    }
+    EACH_SUM result[r][s] = __builtin_convertvector(sums[r][s], Floats);
+}
+
+// `chunks` is the weights' own. Callers make it a constant, so that the sums stay in registers.
 INLINE void multiply_integers(const Weights *w, const char *const row[ROWS], const float *units,
                               ptrdiff_t unit_step, const Ints *panel, const Floats *scales,
                               const Floats *bias, const Ints *ahead, Floats *restrict to,
-                              ptrdiff_t to_row, const int strips) {
-    const int32_t *offsets = w->offsets;
-    for (int chunk = 0, k = 0; chunk < w->chunks; chunk++) {
-        Ints sums[ROWS][STRIPS];
-        UNROLLED for (int r = 0; r < ROWS; r++)
-            UNROLLED for (int s = 0; s < strips; s++) sums[r][s] = splat_int(0);
-        for (const int end = w->ends[chunk]; k < end; k++, panel += strips) {
-            __builtin_prefetch(ahead + k, 0, 2);
-            const ptrdiff_t offset = offsets[k];
-            UNROLLED for (int r = 0; r < ROWS; r++) {
-                const Ints pair = splat_int(*(const LoosePair *)(row[r] + offset));
-                UNROLLED for (int s = 0; s < strips; s++)
-                    sums[r][s] = add_pair_products(sums[r][s], pair, panel[s]);
-            }
+                              ptrdiff_t to_row, const int strips, const int chunks) {
+    Floats sums[ROWS][STRIPS], earlier[ROWS][STRIPS];
+    UNROLLED for (int chunk = 0; chunk < chunks; chunk++) {
+        sum_chunk(w, chunk, row, panel, ahead, sums, strips);
+        if (chunk) EACH_SUM sums[r][s] += earlier[r][s];
+        if (chunk < chunks - 1) {
+            EACH_SUM earlier[r][s] = sums[r][s];
+            __asm__("" : "+m"(earlier));  // stored once, or the compiler shuffles them about
         }
-#define EACH_SUM                                 \
-    UNROLLED for (int r = 0; r < ROWS; r++) \
+    }
+    UNROLLED for (int r = 0; r < ROWS; r++, to += to_row, units += unit_step) {
+        __asm__("" : "+r"(to), "+r"(units));  // or it keeps an address in memory for each
         UNROLLED for (int s = 0; s < strips; s++)
-#define SUM __builtin_convertvector(sums[r][s], Floats)
-#define RESULT to[r * to_row + s]
-#define FACTOR (scales[s] * units[r * unit_step])
-        if (w->chunks == 1) EACH_SUM RESULT = SUM * FACTOR + bias[s];
-        else if (chunk == 0) EACH_SUM RESULT = SUM;
-        else if (chunk < w->chunks - 1) EACH_SUM RESULT += SUM;
-        else EACH_SUM RESULT = (RESULT + SUM) * FACTOR + bias[s];
+            to[s] = sums[r][s] * (scales[s] * *units) + bias[s];
     }
 }
 
@@ -160,8 +174,12 @@ INLINE void multiply_strips(const Weights *weights, ptrdiff_t column, Rows rows,
 #if INTEGER_PRODUCTS
             if (w->chunks) {
                 const float *units = rows.units + first * rows.unit_step + p;
-                multiply_integers(w, row, units, rows.unit_step, panel, w->scales + column, bias,
-                                  ahead, to, to_row, strips);
+                if (w->chunks == 1)
+                    multiply_integers(w, row, units, rows.unit_step, panel, w->scales + column,
+                                      bias, ahead, to, to_row, strips, 1);
+                else
+                    multiply_integers(w, row, units, rows.unit_step, panel, w->scales + column,
+                                      bias, ahead, to, to_row, strips, 4);
                 continue;
             }
 #endif

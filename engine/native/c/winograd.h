@@ -88,23 +88,27 @@ INLINE void transform_window_of(const Tensor *tensor, Place at, Floats *points, 
     const ptrdiff_t ahead = bytes_ahead(&t, at);
     for (int s = 0; s < strips_in(&t); s++, points += POINTS) {
         const int fetch = s * strip_bytes(half) % LINE == 0;
-        for (int i = 0; i < 36; i++) {
-            const char *row = rows[i] + first;
-            Floats d[6];
-            if (whole)
-                UNROLLED for (int z = 0; z < 6; z++) d[z] = strip_of(&t, row + z * step, s, half);
-            else
-                UNROLLED for (int z = 0; z < 6; z++) {
-                    const int there = within(at.z + z * at.step[2], t.size[2]);
-                    d[z] = strip_of(&t, there ? row + z * step : t.zeros, s, half);
-                }
-            if (fetch)
-                UNROLLED for (int z = 2; z < 6; z++)
-                    __builtin_prefetch(row + ahead + z * step + s * strip_bytes(half), 0, 2);
-            evaluate_window(d, 1, points + 6 * i, 1);
+        for (int x = 0; x < 36; x += 6) {
+            Floats plane[36];  // nearly all of which stays in registers
+            UNROLLED for (int y = 0; y < 6; y++) {
+                const char *row = rows[x + y] + first;
+                Floats d[6];
+                if (whole)
+                    UNROLLED for (int z = 0; z < 6; z++)
+                        d[z] = strip_of(&t, row + z * step, s, half);
+                else
+                    UNROLLED for (int z = 0; z < 6; z++) {
+                        const int there = within(at.z + z * at.step[2], t.size[2]);
+                        d[z] = strip_of(&t, there ? row + z * step : t.zeros, s, half);
+                    }
+                if (fetch)
+                    UNROLLED for (int z = 2; z < 6; z++)
+                        __builtin_prefetch(row + ahead + z * step + s * strip_bytes(half), 0, 2);
+                evaluate_window(d, 1, plane + 6 * y, 1);
+            }
+            UNROLLED for (int z = 0; z < 6; z++)
+                evaluate_window(plane + z, 6, points + 6 * x + z, 6);
         }
-        for (int x = 0; x < POINTS; x += 36)
-            for (int z = 0; z < 6; z++) evaluate_window(points + x + z, 6, points + x + z, 6);
         for (int i = 0; i < 36; i++) evaluate_window(points + i, 36, points + i, 36);
     }
 }
@@ -149,8 +153,11 @@ OUTLINE void multiply_batch(const Operation *op, const Batch *batch, int count) 
             strips = panel_of(w->strips - s);
             multiply_panel(w, column, strips, &rows, count, &series, batch->products, strips);
             for (int i = 0; i < strips; i++, plane += 16 * batch->rows)
-                for (int b = 0; b < count; b++)
+                for (int b = 0; b < count; b++) {
+                    UNROLLED for (int j = 0; j < 16; j++)  // where the block after the next goes
+                        __builtin_prefetch(plane + 16 * (b + 2) + j, 1, 2);
                     interpolate_plane(batch->products + b * strips + i, apart, plane + 16 * b);
+                }
         }
 }
 
