@@ -49,8 +49,20 @@ class _Method:
 # Revision 2 is the quicker: most heads lie upright, and a round on few samples saves most of the
 # costly iterations.
 _METHODS = {
-    1: _Method((ALL_ANGLES,), 1, ((1, 16),), 0.25, STRONG_SHADING[1]),
-    2: _Method((UPRIGHT, ALL_ANGLES), 2, ((5, 12), (1, 16)), 0, STRONG_SHADING[2]),
+    1: _Method(
+        searches=(ALL_ANGLES,),
+        detail_weight=1,
+        settling=((1, 16),),
+        least_gain=0.25,
+        strong_shading=STRONG_SHADING[1],
+    ),
+    2: _Method(
+        searches=(UPRIGHT, ALL_ANGLES),
+        detail_weight=2,
+        settling=((5, 12), (1, 16)),
+        least_gain=0,
+        strong_shading=STRONG_SHADING[2],
+    ),
 }
 
 
@@ -194,7 +206,8 @@ class Registrar:
             starts = [resized(rough, template.centre, s) for s in (_SMALL_BRAIN, TYPICAL_SCALE)]
             unshaded = matching(template.unshaded(image, starts[0], method.strong_shading)[0])
             if (second := unshaded.refined(template, starts)).score > fit.score + method.least_gain:
-                matcher, fit, method = unshaded, second, _METHODS[2]  # 1 would settle back
+                # Shading has misled the fit, so revision 1 must not settle on the shaded scan.
+                matcher, fit, method = unshaded, second, _METHODS[2]
         pose, contrast, lead = template.settle(scan, image, fit.pose, method), fit.contrast, -1.0
         if not fit.convincing:
             # In a shrunken brain the rim and the interior disagree, and the detail follows this.
