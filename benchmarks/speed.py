@@ -14,9 +14,9 @@ import math
 import sys
 import tempfile
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 from benchmarks import contenders, nnunet
@@ -59,7 +59,7 @@ class Table:
         self.row(work, found, f"{factor:.1f}x")
         self._judge(work, found, "x", targets, lambda ratio: factor >= ratio)
 
-    def share(self, work: str, found: Measured, t: float, *targets: Target) -> None:
+    def share(self, work: str, found: Measured, targets: list[Target], t: float) -> None:
         """The same, for targets that are the largest share of T."""
         self.row(work, found, f"{found.seconds / t:.3f} T")
         self._judge(work, found, " T", targets, lambda ratio: found.seconds <= ratio * t)
@@ -69,7 +69,7 @@ class Table:
         work: str,
         found: Measured,
         unit: str,
-        targets: tuple[Target, ...],
+        targets: Sequence[Target],
         reaches: Callable[[float], bool],
     ) -> None:
         for name, target in zip(("required", "aim"), targets, strict=False):
@@ -80,42 +80,61 @@ class Table:
             self.missed |= name == "required" and not met
 
 
+# Rows that are measured, and that go into the table once T is known.
+Pending = Iterator[Callable[[float], None]]
+
+
 class Benchmark:
-    """Each public method measures one group of rows."""
+    """Each method that `GROUPS` names measures one group of rows."""
 
     def __init__(self, arguments: argparse.Namespace, work: Path) -> None:
         self.table, self._arguments = Table(), arguments
         self._shared, self._work = arguments.shared, work
 
-    def process(self) -> None:
-        t, targets = self._t, {"lite-27": (0.27, 0.20), "lite": (0.14, 0.10)}
-        for model, shares in targets.items():
+    def against_t(self, groups: list[str]) -> None:
+        """Measure groups of `AGAINST_T`, with a PyTorch tile before, between and after them.
+
+        T is the quickest of those, so that a slow spell of the machine cannot flatter the ratios.
+        """
+        if groups != ["process"]:
+            _ = self._slant27  # which takes minutes, and so is built first
+        tiles, rows = [measure(contenders.pytorch_tile, self._shared)], []
+        for group in groups:
+            rows += getattr(self, group)()
+            tiles.append(measure(contenders.pytorch_tile, self._shared))
+        print("T took", *(f"{tile.seconds:.1f}" for tile in tiles), "s", file=sys.stderr)
+        tile = min(tiles, key=lambda tile: tile.seconds)
+        self.table.row("One SLANT tile, PyTorch FP32: **T**", tile)
+        for add_row in rows:
+            add_row(tile.seconds)
+
+    def process(self) -> Pending:
+        for model, shares in {"lite-27": (0.27, 0.20), "lite": (0.14, 0.10)}.items():
             runs = [self._run(HEAD, model) for _ in range(3)]
             run = sorted(runs, key=lambda run: run.whole.seconds)[1]
-            limits = (Target(share, 1) for share in shares)
-            self.table.share(f"`{model}`, whole process", run.whole, t, *limits)
+            limits = [Target(share, 1) for share in shares]
+            yield partial(self.table.share, f"`{model}`, whole process", run.whole, limits)
             if model == "lite-27":
                 rest = Measured(run.whole.seconds - run.network.seconds, run.whole.gigabytes)
                 work = "`lite-27`, whole process without its network stage"
-                self.table.share(work, rest, t, Target(0.07), Target(0.04))
+                yield partial(self.table.share, work, rest, [Target(0.07), Target(0.04)])
 
-    def slant(self) -> None:
-        t, bundle = self._t, self._slant27
-        run = self._run(HEAD, bundle)
+    def slant(self) -> Pending:
+        run = self._run(HEAD, self._slant27)
         work = f"SLANT-27, network stage ({run.precision} by default), against 27 T"
-        self.table.faster(work, run.network, 27 * t, Target(10, 2.2), Target(15, 1.5))
-        run = self._run(HEAD, bundle, "--precision", "fp32")
+        targets = [Target(10, 2.2), Target(15, 1.5)]
+        yield partial(self._against_27, work, run.network, targets)
+        run = self._run(HEAD, self._slant27, "--precision", "fp32")
         work = "SLANT-27, network stage with `--precision fp32`, against 27 T"
-        self.table.faster(work, run.network, 27 * t, Target(3.5), Target(5))
+        yield partial(self._against_27, work, run.network, [Target(3.5), Target(5)])
 
-    def peers(self) -> None:
-        t, bundle = self._t, self._slant27
+    def peers(self) -> Pending:
         for name, peer, source in (
             ("MONAI's sliding window, FP32", contenders.monai_tile, self._shared),
-            ("ONNX Runtime, FP32", contenders.onnxruntime_tile, bundle),
-            ("OpenVINO alone, with its defaults", contenders.openvino_tile, bundle),
+            ("ONNX Runtime, FP32", contenders.onnxruntime_tile, self._slant27),
+            ("OpenVINO alone, with its defaults", contenders.openvino_tile, self._slant27),
         ):
-            self.table.faster(f"One SLANT tile, {name}", measure(peer, source), t)
+            yield partial(self.table.faster, f"One SLANT tile, {name}", measure(peer, source))
 
     def meshnet(self) -> None:
         apart(_save_meshnet, self._shared, source := self._work / "meshnet.onnx")
@@ -135,13 +154,8 @@ class Benchmark:
         work = f"nnU-Net, whole process of slantrt (mean Dice {found.dice:.3f} against that)"
         self.table.faster(work, found.ours, found.peer.seconds, Target(4))
 
-    @cached_property
-    def _t(self) -> float:
-        """The quicker of two runs, so that a disturbance cannot flatter the ratios."""
-        runs = (measure(contenders.pytorch_tile, self._shared) for _ in range(2))
-        found = min(runs, key=lambda run: run.seconds)
-        self.table.row("One SLANT tile, PyTorch FP32: **T**", found)
-        return found.seconds
+    def _against_27(self, work: str, found: Measured, targets: list[Target], t: float) -> None:
+        self.table.faster(work, found, 27 * t, *targets)
 
     @cached_property
     def _slant27(self) -> Path:
@@ -185,7 +199,8 @@ def _save_meshnet(shared: Path, path: Path) -> None:
     torch.onnx.export(contenders.meshnet(shared), example, path, dynamo=False, **names)
 
 
-GROUPS = ("process", "slant", "peers", "meshnet", "highres", "nnunet")
+AGAINST_T = ("process", "slant", "peers")
+GROUPS = (*AGAINST_T, "meshnet", "highres", "nnunet")
 
 
 def main() -> None:
@@ -201,9 +216,12 @@ def main() -> None:
     before = cpu_ticks()
     with tempfile.TemporaryDirectory() as work:
         benchmark = Benchmark(arguments, Path(work))
-        for group in groups:
+        jobs = [getattr(benchmark, group) for group in groups if group not in AGAINST_T]
+        if by_t := [group for group in AGAINST_T if group in groups]:
+            jobs.insert(0, partial(benchmark.against_t, by_t))
+        for job in jobs:
             try:
-                getattr(benchmark, group)()
+                job()
             except Exception:  # one group's failure should not cost the others' long measurements
                 traceback.print_exc()
                 benchmark.table.missed = True
