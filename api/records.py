@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import logging
 import os
 import platform
 import sys
 from dataclasses import asdict, dataclass, field, fields
+from importlib import metadata
 from pathlib import Path
 from typing import Any, Literal
 
@@ -24,15 +26,17 @@ from ..report.summary import SummaryVolume
 _log = logging.getLogger(__name__)
 
 FORMAT = 1
-_LIBRARIES = (
-    "numpy",
-    "nibabel",
-    "SimpleITK",
-    "openvino",
-    "onnxruntime",
-    "tensorrt",
-    "tensorrt_rtx",
-)
+_READERS = ("nibabel", "SimpleITK")  # every record has their versions, though few runs import them
+_LIBRARIES = ("numpy", *_READERS, "openvino", "onnxruntime", "tensorrt", "tensorrt_rtx")
+
+
+def _version_of(library: str) -> str | None:
+    """The version of a library that has been imported, or of a reader that is installed."""
+    version: str | None = getattr(sys.modules.get(library), "__version__", None)
+    if version is None and library in _READERS:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            return metadata.version(library)
+    return version
 
 
 @dataclass(frozen=True)
@@ -48,8 +52,8 @@ class Provenance:
     def as_record(self) -> dict[str, Any]:
         """The first keys of the run record, ready for JSON."""
         manifest = self.bundle.manifest
-        loaded = {name: getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES}
-        versions = {"slantrt": __version__, "python": platform.python_version(), **loaded}
+        libraries = {name: _version_of(name) for name in _LIBRARIES}
+        versions = {"slantrt": __version__, "python": platform.python_version(), **libraries}
         return {
             "format": FORMAT,
             "versions": {name: version for name, version in versions.items() if version},

@@ -1,5 +1,7 @@
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -99,6 +101,17 @@ def test_what_format_1_stored_still_opens(head_file):
     assert result.record.keys() | {"files"} >= record.keys()
     for value, volume in record["volumes"].items():
         assert result.volumes[int(value)] == pytest.approx(volume, rel=0.02)
+
+
+def test_a_new_record_keeps_the_keys_of_format_1(head_file, tmp_path):
+    """In a process of its own, which has imported only what a run needs."""
+    command = "run", head_file, "--model", STORED / "format-1", "--device", "cpu", "-o", tmp_path
+    subprocess.run([sys.executable, "-m", "slantrt", *command], check=False, timeout=120)
+    old = json.loads((STORED / "format-1_run.json").read_text())
+    new = json.loads((tmp_path / "head_run.json").read_text())
+    assert new.keys() >= old.keys()
+    for part in ("versions", "input", "qc", "seconds"):
+        assert new[part].keys() >= old[part].keys()
 
 
 @pytest.mark.parametrize("rewritten", [False, True])
