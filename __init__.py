@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from .api.result import Result
     from .api.segmenter import Segmenter
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __all__ = ["Cancelled", "DeviceError", "InputError", "Result", "Segmenter", "SlantError", "build"]
 _LAZY = {"build": "building", "Result": "result", "Segmenter": "segmenter"}
 
