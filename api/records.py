@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
 import logging
 import os
 import platform
 import sys
 from dataclasses import asdict, dataclass, field, fields
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Literal
@@ -33,10 +33,15 @@ _LIBRARIES = ("numpy", *_READERS, "openvino", "onnxruntime", "tensorrt", "tensor
 def _version_of(library: str) -> str | None:
     """The version of a library that has been imported, or of a reader that is installed."""
     version: str | None = getattr(sys.modules.get(library), "__version__", None)
-    if version is None and library in _READERS:
-        with contextlib.suppress(metadata.PackageNotFoundError):
-            return metadata.version(library)
-    return version
+    return version or (_installed_version(library) if library in _READERS else None)
+
+
+@cache  # a scan from memory must open no file
+def _installed_version(library: str) -> str | None:
+    try:
+        return metadata.version(library)
+    except metadata.PackageNotFoundError:
+        return None
 
 
 @dataclass(frozen=True)

@@ -109,6 +109,7 @@ def test_a_new_record_keeps_the_keys_of_format_1(head_file, tmp_path):
     subprocess.run([sys.executable, "-m", "slantrt", *command], check=False, timeout=120)
     old = json.loads((STORED / "format-1_run.json").read_text())
     new = json.loads((tmp_path / "head_run.json").read_text())
+    del old["versions"]["onnxruntime"]  # a back end is listed only if the process has imported it
     assert new.keys() >= old.keys()
     for part in ("versions", "input", "qc", "seconds"):
         assert new[part].keys() >= old[part].keys()
