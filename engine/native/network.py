@@ -52,6 +52,7 @@ class Network:
         self._uncompiled = {
             s: partial(compile_section, s) for s in program.sections if not s.samples
         }
+        self._ready: dict[Section, Compiled] = {}
         self._passes = {s: BoundPass(s, workspace) for s in program.steps if isinstance(s, Pass)}
         self.layers = list(dict.fromkeys(x for p in self._passes.values() for x in p.layers))
         self.interruption: Callable[[], None] = lambda: None  # called between slabs; may raise
@@ -75,8 +76,11 @@ class Network:
     def working_bytes(self) -> int:
         """The bytes of its tensors and scratch memory, with an estimate for the library's."""
         scratch = max((bound.scratch for bound in self._passes.values()), default=0)
-        sections = [_library_bytes(slab) for slab in self.schedule.slabs if slab.start == 0]
-        library = max(sections) + sum(min(size, _RETAINED) for size in sections)
+        firsts = [slab for slab in self.schedule.slabs if slab.start == 0]
+        retained = (
+            min(_library_bytes(slab), _RETAINED) for slab in firsts if _stays_compiled(slab)
+        )
+        library = max(map(_library_bytes, firsts)) + sum(retained)
         return self.schedule.size + scratch * self._workspace.threads + library
 
     @cached_property
@@ -130,9 +134,14 @@ class Network:
                     yield some + slab.start * needed[0].size, scores[some]
                 del scores
 
-    @cached_property
-    def _compiled(self) -> dict[Section, Compiled]:
-        return {section: compiling() for section, compiling in self._uncompiled.items()}
+    def _compiled(self, slab: Slab) -> Compiled:
+        """The slab's section, which is compiled just before it first runs."""
+        section = slab.step
+        assert isinstance(section, Section)
+        compiled = self._ready.get(section) or self._uncompiled[section]()
+        if _stays_compiled(slab):
+            self._ready[section] = compiled
+        return compiled
 
     def _end_with(self, inputs: Inputs, needed: Array, ending: COperation) -> None:
         last, tile = self.program.last, _Tile(self, inputs, needed)
@@ -212,7 +221,7 @@ class _Tile:
         if section.samples:
             x, y, z = section.samples
             return sampled(inputs[0], (x[slab.start : slab.stop], y, z), planes.start)
-        return self._network._compiled[section](inputs)[slab.start - first : slab.stop - first]
+        return self._network._compiled(slab)(inputs)[slab.start - first : slab.stop - first]
 
     def _read(self, source: Tensor | Given, planes: slice) -> Array:
         if isinstance(source, Given):
@@ -235,6 +244,15 @@ class _Tile:
         place = self._schedule.storage[tensor]
         pointers = self._planes[tensor].ctypes.data, self._zeros.ctypes.data
         return CTensor(*pointers, place.row, tensor.shape, place.pitch, place.dtype == np.float16)
+
+
+def _stays_compiled(slab: Slab) -> bool:
+    """Whether a slab's section is kept for its next run.
+
+    OpenVINO holds on to memory for a section of fixed size, so a large one is compiled each time.
+    """
+    step = slab.step
+    return isinstance(step, Section) and bool(step.locality or _library_bytes(slab) <= _RETAINED)
 
 
 def _library_bytes(slab: Slab) -> int:

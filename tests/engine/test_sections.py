@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import psutil
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -155,6 +156,20 @@ def test_no_local_ending_needs_all_the_scores_at_once(tmp_path, backend, ending)
     network = loaded(model, {"image": np.broadcast_to(0, (1, 1, *shape))}, backend(), tmp_path)
     network.fit(0)
     assert network.working_bytes < 4 * 133 * np.prod(shape) / 10
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the size of the data segment")
+def test_the_fallback_holds_no_memory_for_each_normalised_layer(tmp_path):
+    made, layers = RandomNetwork(0, shape := (96, 64, 64)), 12
+    for _ in range(layers):
+        made.conv(1, outputs=32)
+        made.op("InstanceNormalization", np.ones(32), np.zeros(32))
+    network = loaded(made.model(2), image := noise(shape), FALLBACKS["openvino"](), tmp_path)
+    before = psutil.Process().memory_info().data
+    assert np.isfinite(scores(network, image)).all()
+    network._workspace.release()
+    assert psutil.Process().memory_info().data - before < layers / 2 * 4 * 32 * np.prod(shape)
 
 
 def test_networks_share_only_weights_that_are_equal_throughout(tmp_path):
