@@ -73,6 +73,6 @@ def not_compiled() -> str:
     if any(map(load_kernels, INSTRUCTION_SETS)):
         return ""
     return (
-        "the CPU kernels were not compiled, so runs take several times as long; "
+        "the CPU kernels were not compiled, so runs take many times as long; "
         "install GCC or Clang, then slantrt again"
     )
