@@ -59,6 +59,8 @@ def _treats_planes_alone(node: Node, x: int | None) -> bool:
         return False
     if node.kind == "Transpose":
         return True
+    if x == 1 and node.kind in ("BatchNormInference", "PRelu"):  # their parameters run along axis 1
+        return False
     along_other = node.kind in _BY_AXIS and node.attributes["axis"] % 5 != x
     if not (node.kind in _BY_VOXEL or along_other):
         return False

@@ -50,6 +50,13 @@ def softmax_last(g, x, there=(0, 4, 2, 3, 1)):
     return g.op("Transpose", moved, perm=np.argsort(there).tolist())
 
 
+def norm_along_x(g, x):
+    moved = g.op("Transpose", x, perm=[0, 2, 1, 3, 4])
+    ones = np.ones(SHAPE[0])
+    scaled = g.op("BatchNormalization", g.op("Tanh", moved), ones.cumsum(), ones, ones, ones)
+    return g.op("Transpose", scaled, perm=[0, 2, 1, 3, 4])
+
+
 # Each with whether it can be cut into slabs.
 OTHERS = {
     "activation": (lambda g, x: g.op("Tanh", x), True),
@@ -132,6 +139,12 @@ def test_memory_does_not_grow_with_the_length_of_a_volume(tmp_path, backend):
         needs.append(loaded(model, inputs, backend(), tmp_path).working_bytes)
     assert needs[1] < 1.2 * needs[0]
     assert needs[1] < 4 * 133 * 1024 * 64 * 64 / 2  # half of what the scores alone would take
+
+
+def test_parameters_that_run_along_x_are_not_cut_into_slabs(tmp_path):
+    network = loaded(model := around(norm_along_x), IMAGE, FALLBACKS["openvino"](), tmp_path)
+    network.fit(0)
+    assert error(network, model, IMAGE) < 1e-4
 
 
 ENDINGS = {
