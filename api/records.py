@@ -9,7 +9,6 @@ import platform
 import sys
 from dataclasses import asdict, dataclass, field, fields
 from functools import cache
-from importlib import metadata
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,6 +16,7 @@ from .. import __version__
 from ..core.bundle import Bundle
 from ..core.errors import InputError
 from ..core.typed_json import parse
+from ..engine.gpu.versions import installed_version
 from ..engine.runner import Runner
 from ..imaging.formats.names import scan_files
 from ..imaging.scan import Choices
@@ -28,20 +28,13 @@ _log = logging.getLogger(__name__)
 FORMAT = 1
 _READERS = ("nibabel", "SimpleITK")  # every record has their versions, though few runs import them
 _LIBRARIES = ("numpy", *_READERS, "openvino", "onnxruntime", "tensorrt", "tensorrt_rtx")
+_installed_version = cache(installed_version)  # a scan from memory must open no file
 
 
 def _version_of(library: str) -> str | None:
     """The version of a library that has been imported, or of a reader that is installed."""
     version: str | None = getattr(sys.modules.get(library), "__version__", None)
     return version or (_installed_version(library) if library in _READERS else None)
-
-
-@cache  # a scan from memory must open no file
-def _installed_version(library: str) -> str | None:
-    try:
-        return metadata.version(library)
-    except metadata.PackageNotFoundError:
-        return None
 
 
 @dataclass(frozen=True)

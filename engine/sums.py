@@ -39,19 +39,20 @@ def within_memory(plan: Plan, classes: int, room: int | None = None) -> Plan:
     Bands cost time, because the layers up to a network's last normalisation, and the receptive
     field around a band, are computed again for each.
     """
-    size = bytes_of_sums(plan, classes)
+    if not (size := bytes_of_sums(plan, classes)):
+        return plan
     room = size if room is None else room
     if _most_open(plan) == plan.shape[0]:
         room = min(room, _WHOLE_VOLUME_BYTES)
-    if not size or size <= room:
+    if size <= room:
         return plan
     planes = max(1, room // _plane_bytes(plan, classes))
     count = min(-(-plan.shape[0] // planes), _MOST_BANDS, MAX_TILES // len(plan.tiles))
-    banded = in_bands(plan, count)
+    banded = _in_bands(plan, count)
     return banded if _most_open(banded) < _most_open(plan) else plan
 
 
-def in_bands(plan: Plan, count: int) -> Plan:
+def _in_bands(plan: Plan, count: int) -> Plan:
     """Cut a plan into so many bands. Each has all the tiles that meet it, and keeps only itself."""
     tiles = []
     for band in range(count):

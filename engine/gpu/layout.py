@@ -15,7 +15,7 @@ from ...core.volume import Array, Candidates
 from ..blend import BEST, SLOTS
 from ..logits import RANKS
 from ..runner import Fused, NotFinite
-from ..sums import open_planes
+from ..sums import bytes_of_sums, open_planes
 
 _JOB_INTS, _TILE_INTS = 8, 21  # the sizes of Job, without its tiles, and of Tile in kernels.cu
 ALIGNMENT = 256  # bytes; TensorRT requires it of every tensor
@@ -139,8 +139,7 @@ class Layout:
         if plan.fusion == "probabilities":
             return {"sums": 4 * SLOTS * self.voxels, "totals": 4 * self.voxels}
         if plan.fusion == "logits":
-            held = self.ring * math.prod(plan.shape[1:])
-            return {"sums": 2 * self.classes * held, "totals": 4 * self.voxels}
+            return {"sums": bytes_of_sums(plan, self.classes), "totals": 4 * self.voxels}
         if plan.fusion == "mean":
             return {"sums": 2 * self.classes * self.voxels}
         votes = self.vote_starts[-1]
